@@ -1,0 +1,58 @@
+//! Reads small files' content out of git, checked, from many threads at once.
+
+use std::path::PathBuf;
+use std::sync::{Mutex, PoisonError};
+
+use anyhow::{Context, Result, anyhow, ensure};
+use git2::{Odb, Repository};
+
+use crate::model::{BlobId, Content, Hash, Md5};
+
+pub struct Blobs {
+    git_dir: PathBuf,
+    /// One repository handle serialises its readers, so each thread borrows its own.
+    idle: Mutex<Vec<Repository>>,
+}
+
+impl Blobs {
+    pub(super) fn new(git_dir: PathBuf) -> Self {
+        Self { git_dir, idle: Mutex::default() }
+    }
+
+    fn borrow<T>(&self, work: impl FnOnce(&Odb<'_>) -> Result<T>) -> Result<T> {
+        let idle = || self.idle.lock().unwrap_or_else(PoisonError::into_inner);
+        let spare = idle().pop();
+        let repo = spare.map_or_else(|| Repository::open_bare(&self.git_dir), Ok)?;
+        let result = work(&repo.odb()?);
+        idle().push(repo);
+        result
+    }
+
+    /// Hands the bytes to `take`, once they have matched their size and strong hash.
+    pub fn read<T>(
+        &self,
+        id: BlobId,
+        content: &Content,
+        take: impl FnOnce(&[u8]) -> Result<T>,
+    ) -> Result<T> {
+        self.borrow(|odb| {
+            let unreadable =
+                |error: git2::Error| anyhow!("cannot read blob {id}: {}", error.message());
+            // The size first, so that a blob far larger than its record says is never loaded.
+            let (size, kind) = odb.read_header(super::oid(id.0)).map_err(unreadable)?;
+            let fits = size as u64 == content.size && kind == git2::ObjectType::Blob;
+            ensure!(fits, "blob {id} does not match its recorded size");
+            let object = odb.read(super::oid(id.0)).map_err(unreadable)?;
+            ensure!(Hash::of(object.data()) == content.blake3, "blob {id} does not match its hash");
+            take(object.data())
+        })
+    }
+
+    /// Checks every hash that a record states.
+    pub fn verify(&self, id: BlobId, content: &Content) -> Result<()> {
+        let md5 = self.read(id, content, |bytes| Ok(Md5::of(bytes)))?;
+        (md5 == content.md5)
+            .then_some(())
+            .with_context(|| format!("blob {id} does not match its MD5 hash"))
+    }
+}

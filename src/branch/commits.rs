@@ -1,0 +1,236 @@
+//! The commits of the branch: one for each entry, and bare ones that join two histories.
+
+use std::collections::{BTreeMap, HashSet};
+use std::fmt::{self, Write as _};
+
+use anyhow::{Context, Result, bail, ensure};
+
+use super::pack::{ObjectId, ObjectKind, PackWriter, object_id};
+use super::{Branch, CommitId, commit_id, oid};
+use crate::error::Hint;
+use crate::model::{Entry, EntryId, Hash, Stored, json, limits, quote};
+
+const FORMAT_FILE: &str = "format";
+const FORMAT: &[u8] = b"annexlog 1\n";
+const ENTRY_FILE: &str = "entry.json";
+const CONTENT_DIR: &str = "content";
+/// Far enough for any log, and near enough that every git tool takes the date.
+const LATEST_COMMIT_TIME: i64 = u32::MAX as i64;
+
+/// A commit was written by a later version.
+#[derive(Debug)]
+pub struct NewerFormat(u64);
+
+impl fmt::Display for NewerFormat {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "it has format {}, and this annexlog reads format 1", self.0)
+    }
+}
+
+impl std::error::Error for NewerFormat {}
+
+/// What one history has and another lacks.
+pub struct NewCommits {
+    pub ids: Vec<CommitId>,
+    /// The other history's tip is among their ancestors.
+    pub extend_base: bool,
+}
+
+fn tree_line(tree: &mut Vec<u8>, mode: &str, name: &str, id: ObjectId) {
+    tree.extend([mode.as_bytes(), b" ", name.as_bytes(), b"\0", &id].concat());
+}
+
+pub(super) fn write_commit(
+    pack: &PackWriter,
+    tree: &[u8],
+    parents: &[CommitId],
+    seconds: i64,
+    subject: &str,
+) -> Result<CommitId> {
+    let mut text = format!("tree {}\n", hex::encode(pack.add(ObjectKind::Tree, tree)?));
+    for parent in parents {
+        writeln!(text, "parent {parent}")?;
+    }
+    let signature = format!("annexlog <annexlog@invalid> {seconds} +0000");
+    writeln!(text, "author {signature}\ncommitter {signature}\n\n{subject:.200}")?;
+    pack.add(ObjectKind::Commit, text.as_bytes()).map(EntryId)
+}
+
+fn with_format(pack: &PackWriter, mut tree: Vec<u8>) -> Result<Vec<u8>> {
+    tree_line(&mut tree, "100644", FORMAT_FILE, pack.add(ObjectKind::Blob, FORMAT)?);
+    Ok(tree)
+}
+
+/// The first commit. It is the same everywhere, so stores begun apart share it.
+pub(super) fn write_root(pack: &PackWriter) -> Result<CommitId> {
+    write_commit(pack, &with_format(pack, Vec::new())?, &[], 1, "Start the log")
+}
+
+/// Lists the blobs that the entry brings, which keeps them reachable.
+fn content_tree(pack: &PackWriter, entry: &Entry) -> Vec<u8> {
+    let mut listed = HashSet::new();
+    let mut names = BTreeMap::new();
+    for record in &entry.records {
+        if let Some(Stored::Blob(blob)) = record.version().map(|version| version.content.stored)
+            && pack.holds(&blob.0)
+            && listed.insert(blob)
+        {
+            // Named after the path, since git looks for deltas among blobs of one name.
+            let mut name = format!("{:.16}", Hash::of(record.path().as_bytes()));
+            while names.contains_key(&name) {
+                name.push('~');
+            }
+            names.insert(name, blob);
+        }
+    }
+    let mut tree = Vec::new();
+    names.iter().for_each(|(name, blob)| tree_line(&mut tree, "100644", name, blob.0));
+    tree
+}
+
+impl Branch {
+    /// Git's walks stop early only where each commit is dated after its parents.
+    fn time_after(&self, parents: &[CommitId], wall_seconds: i64) -> Result<i64> {
+        let mut seconds = wall_seconds;
+        for parent in parents {
+            let parent = self.repo.find_commit(oid(parent.0))?;
+            seconds = seconds.max(parent.time().seconds().saturating_add(1));
+        }
+        Ok(seconds.clamp(1, LATEST_COMMIT_TIME))
+    }
+
+    /// Adds an entry's commit to `pack`, which holds its new content already.
+    pub fn write_entry(
+        &self,
+        pack: &PackWriter,
+        parent: CommitId,
+        entry: &Entry,
+        author: &str,
+    ) -> Result<EntryId> {
+        let text = json::encode(entry).context("the entry would be too large for other replicas").hint(
+            "shorten the message, or list a part of the folder in .annexlogignore and commit it next",
+        )?;
+        let mut tree = Vec::new();
+        let content = content_tree(pack, entry);
+        if !content.is_empty() {
+            tree_line(&mut tree, "40000", CONTENT_DIR, pack.add(ObjectKind::Tree, &content)?);
+        }
+        tree_line(&mut tree, "100644", ENTRY_FILE, pack.add(ObjectKind::Blob, &text)?);
+        let seconds = self.time_after(&[parent], (entry.header.wall_time / 1000) as i64)?;
+        let subject =
+            quote::one_line(format!("{author}: {}", entry.message).trim_end_matches([' ', ':']));
+        write_commit(pack, &with_format(pack, tree)?, &[parent], seconds, &subject)
+    }
+
+    /// Writes the union of two histories. Any replica that joins the same two writes the same commit.
+    pub fn write_union(&self, mut tips: [CommitId; 2]) -> Result<CommitId> {
+        tips.sort_unstable();
+        let pack = self.pack_writer();
+        let tree = with_format(&pack, Vec::new())?;
+        let union = write_commit(&pack, &tree, &tips, self.time_after(&tips, 0)?, "Join two logs")?;
+        pack.finish()?;
+        Ok(union)
+    }
+
+    pub fn write_root(&self) -> Result<CommitId> {
+        let pack = self.pack_writer();
+        let root = write_root(&pack)?;
+        pack.finish()?;
+        Ok(root)
+    }
+
+    pub fn has_commit(&self, id: CommitId) -> bool {
+        self.repo.find_commit(oid(id.0)).is_ok()
+    }
+
+    fn file_in(&self, id: CommitId, name: &str) -> Option<git2::Oid> {
+        Some(self.repo.find_commit(oid(id.0)).ok()?.tree().ok()?.get_name(name)?.id())
+    }
+
+    /// Whether the commit belongs to a log at all, of whatever format.
+    pub(super) fn is_log_commit(&self, id: CommitId) -> bool {
+        let format =
+            self.file_in(id, FORMAT_FILE).and_then(|file| self.read_bounded(file, 64).ok());
+        format.is_some_and(|format| format.starts_with(b"annexlog "))
+    }
+
+    pub(super) fn is_cut_short(&self, shallow: CommitId) -> bool {
+        let is_root = || {
+            self.repo.find_commit(oid(shallow.0)).is_ok_and(|commit| commit.time().seconds() == 1)
+        };
+        self.is_log_commit(shallow) && !is_root()
+    }
+
+    fn read_bounded(&self, file: git2::Oid, most: usize) -> Result<Vec<u8>> {
+        let odb = self.repo.odb()?;
+        let (size, _) = odb.read_header(file)?;
+        ensure!(size <= most, "it takes {size} bytes, over the limit of {most}");
+        Ok(odb.read(file)?.data().to_vec())
+    }
+
+    fn check_format(&self, file: Option<git2::Oid>) -> Result<()> {
+        let file = file.context("it is no annexlog commit: it has no `format` file")?;
+        if file.as_bytes() == object_id(ObjectKind::Blob, FORMAT) {
+            return Ok(());
+        }
+        let text = self.read_bounded(file, 64)?;
+        let number = str::from_utf8(&text).ok().and_then(|text| text.strip_prefix("annexlog "));
+        match number.and_then(|number| number.trim().parse().ok()) {
+            Some(number @ 2..) => Err(NewerFormat(number).into()),
+            _ => bail!("its `format` file names no known format"),
+        }
+    }
+
+    /// The commit's entry, or `None` for one that only starts or joins histories.
+    pub fn read_entry(&self, id: CommitId) -> Result<Option<Entry>> {
+        const MOST_TREE_BYTES: usize = 1 << 20;
+        let odb = self.repo.odb()?;
+        let commit = self.repo.find_commit(oid(id.0))?;
+        ensure!(odb.read_header(commit.tree_id())?.0 <= MOST_TREE_BYTES, "its tree is oversized");
+        let tree = commit.tree()?;
+        self.check_format(tree.get_name(FORMAT_FILE).map(|file| file.id()))?;
+        let Some(file) = tree.get_name(ENTRY_FILE).map(|file| file.id()) else { return Ok(None) };
+        let text = self.read_bounded(file, limits::ENTRY_BYTES)?;
+        ensure!(file.as_bytes() == object_id(ObjectKind::Blob, &text), "its git object is damaged");
+        json::decode(&text).map(Some)
+    }
+
+    fn walk(&self, tip: CommitId, base: Option<CommitId>) -> Result<git2::Revwalk<'_>> {
+        let mut walk = self.repo.revwalk()?;
+        walk.push(oid(tip.0))?;
+        base.map_or(Ok(()), |base| walk.hide(oid(base.0)))?;
+        Ok(walk)
+    }
+
+    /// The commits of `tip` that `base` lacks, parents mostly first.
+    pub fn new_commits(&self, tip: CommitId, base: Option<CommitId>) -> Result<NewCommits> {
+        let mut new = NewCommits { ids: Vec::new(), extend_base: base.is_none() };
+        for id in self.walk(tip, base)? {
+            let id = id?;
+            new.ids.push(commit_id(id));
+            if !new.extend_base {
+                new.extend_base =
+                    self.repo.find_commit(id)?.parent_ids().any(|p| Some(commit_id(p)) == base);
+            }
+        }
+        new.ids.reverse();
+        Ok(new)
+    }
+
+    /// Counts the entries of `tip` that `base` lacks, up to `most`.
+    pub fn count_entries(
+        &self,
+        tip: CommitId,
+        base: Option<CommitId>,
+        most: usize,
+    ) -> Result<usize> {
+        let mut count = 0;
+        for id in self.walk(tip, base)? {
+            count += usize::from(self.file_in(commit_id(id?), ENTRY_FILE).is_some());
+            if count >= most {
+                break;
+            }
+        }
+        Ok(count)
+    }
+}

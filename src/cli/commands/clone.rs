@@ -1,0 +1,41 @@
+use anyhow::Result;
+use std::path::PathBuf;
+
+use crate::cli::help::example;
+use crate::cli::words::count;
+use crate::cli::{Context, Outcome};
+use crate::replica::Replica;
+
+/// Join a store in a new folder
+///
+/// Large files arrive as stubs, so that you can choose what this machine holds before
+/// `annexlog sync` fetches them. If a clone is interrupted, run the same command again.
+#[derive(clap::Args)]
+#[command(after_help = example("annexlog clone server:notes.git notes --name desktop"))]
+pub struct Args {
+    /// Anything that git can fetch from
+    url: String,
+    /// A new or empty folder
+    dir: PathBuf,
+    /// What to call this replica [default: the host name]
+    #[arg(long)]
+    name: Option<String>,
+}
+
+pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
+    let (dir, host) = (context.cwd.join(&args.dir), context.host.clone());
+    let (replica, report) =
+        Replica::clone_from(&args.url, &context.cwd, &dir, args.name.as_deref(), host)?;
+    let outcome = super::init::tell(context, &replica, &report)?;
+    if report.created && report.merge.entries == 0 && report.merge.is_complete() {
+        context.ui.say("the remote holds no log yet; `annexlog sync` starts one");
+    }
+    let stubs = replica.whereis(&[])?.iter().filter(|file| !file.here).count();
+    if stubs > 0 {
+        let files = count(stubs, "large file");
+        context.ui.say(format_args!(
+            "stubs stand for {files}; `annexlog sync` fetches all, `annexlog get PATH` some"
+        ));
+    }
+    Ok(outcome)
+}

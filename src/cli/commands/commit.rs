@@ -1,0 +1,47 @@
+use anyhow::Result;
+
+use crate::cli::help::example;
+use crate::cli::{Context, Outcome};
+use crate::replica::CommitOptions;
+
+/// Record the folder's changes as one entry
+#[derive(clap::Args)]
+#[command(after_help = example("annexlog commit -m 'tidy the recipes'"))]
+pub struct Args {
+    #[command(flatten)]
+    flags: Flags,
+}
+
+#[derive(clap::Args)]
+pub(super) struct Flags {
+    /// A note to keep with the entry
+    #[arg(short, long, value_name = "TEXT", allow_hyphen_values = true)]
+    message: Option<String>,
+    /// Go ahead even if most files, or all of a mounted disk, are gone
+    #[arg(long)]
+    allow_mass_delete: bool,
+    /// Read every file, even those whose size and times are unchanged
+    #[arg(long)]
+    rehash: bool,
+}
+
+impl Flags {
+    pub(super) fn options(self) -> CommitOptions {
+        let Self { message, allow_mass_delete, rehash } = self;
+        CommitOptions {
+            message: message.unwrap_or_default(),
+            allow_mass_delete,
+            rehash,
+            ..CommitOptions::default()
+        }
+    }
+}
+
+pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
+    let report = context.replica()?.commit(&args.flags.options())?;
+    context.ui.json(&report)?;
+    if report.entry.is_none() {
+        context.ui.say("nothing to commit");
+    }
+    Ok(Outcome::done_if(context.ui.committed(&report)))
+}

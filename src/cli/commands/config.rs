@@ -1,0 +1,68 @@
+use anyhow::Result;
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+
+use crate::cli::help::example;
+use crate::cli::ui::safe;
+use crate::cli::words::size;
+use crate::cli::{Context, Outcome};
+use crate::replica::settings::Setting;
+
+/// Show or change a setting
+#[derive(clap::Args)]
+#[command(
+    long_about = "Show or change a setting\n\n\
+        collisions   first-wins or last-wins: which of two creations of one path takes the name\n\
+        large-files  the size from which files stay out of git, such as 10MB, '10 MiB' or 500k\n\
+        numcopies    how many other copies a drop must verify\n\
+        wanted       globs for the large files that a sync fetches; `!` excludes, '' is none\n\n\
+        All replicas share the first three. Each has its own `wanted`.",
+    after_help = example("annexlog config large-files 2MB\nannexlog config wanted 'photos/2026 !*.raw'")
+)]
+pub struct Args {
+    /// The setting [default: show all]
+    #[arg(value_parser = PossibleValuesParser::new(Setting::ALL.map(Setting::name)).try_map(by_name))]
+    key: Option<Setting>,
+    /// Its new value. `wanted` takes several
+    value: Vec<String>,
+}
+
+fn by_name(name: String) -> Result<Setting, &'static str> {
+    Setting::ALL.into_iter().find(|setting| setting.name() == name).ok_or("no such setting")
+}
+
+pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
+    let (ui, replica) = (context.ui, context.replica()?);
+    let is_change = !args.value.is_empty();
+    if let Some(setting) = args.key.filter(|_| is_change) {
+        replica.set_setting(setting, &args.value.join(" "))?;
+    }
+    let asked =
+        Setting::ALL.into_iter().filter(|setting| args.key.is_none_or(|key| key == *setting));
+    let values = asked
+        .map(|setting| Ok((setting, replica.setting(setting)?)))
+        .collect::<Result<Vec<_>>>()?;
+    let as_json = |(setting, value): &(Setting, String)| {
+        let number = value.parse::<u64>().ok().filter(|_| *setting != Setting::Wanted);
+        (setting.name().to_owned(), number.map_or_else(|| value.clone().into(), Into::into))
+    };
+    if ui.json(&values.iter().map(as_json).collect::<serde_json::Map<_, _>>())? {
+        return Ok(Outcome::Done);
+    }
+    for (setting, value) in values {
+        let readable = value
+            .parse()
+            .ok()
+            .filter(|_| setting == Setting::LargeFiles)
+            .map_or_else(|| safe(&value), size);
+        match args.key {
+            Some(_) if is_change => ui.say(format_args!(
+                "{} is now {}",
+                setting.name(),
+                if value.is_empty() { "nothing" } else { &readable }
+            )),
+            Some(_) => ui.line(safe(&value))?,
+            None => ui.line(format_args!("{:<12} {readable}", setting.name()))?,
+        }
+    }
+    Ok(Outcome::Done)
+}

@@ -1,0 +1,28 @@
+use anyhow::Result;
+use std::path::PathBuf;
+
+use crate::cli::help::example;
+use crate::cli::{Context, Outcome};
+
+/// Send large files to one store
+#[derive(clap::Args)]
+#[command(after_help = example("annexlog copy videos --to usb"))]
+pub struct Args {
+    /// Files, their stubs, or directories
+    #[arg(value_name = "PATH", required = true)]
+    paths: Vec<PathBuf>,
+    /// A store or a git remote
+    #[arg(long, value_name = "STORE")]
+    to: String,
+}
+
+pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
+    let (ui, replica) = (context.ui, context.replica()?);
+    let report = replica.copy_to(&context.paths(&replica, &args.paths)?, &args.to)?;
+    ui.json(&report)?;
+    if report.sent.is_empty() && report.failures.is_empty() {
+        ui.say("no large file to copy");
+    }
+    ui.transferred(&report);
+    Ok(Outcome::done_if(report.failures.is_empty()))
+}

@@ -1,0 +1,61 @@
+use anyhow::Result;
+use std::path::PathBuf;
+
+use crate::cli::help::example;
+use crate::cli::words::{count, size};
+use crate::cli::{Context, Outcome, when};
+use crate::replica::OldOptions;
+
+/// Free the space of large files here, once other copies are verified
+///
+/// `numcopies` other copies are read through first. A stub takes the file's place, and no sync
+/// fetches it again until you `get` it.
+#[derive(clap::Args)]
+#[command(after_help = example("annexlog drop videos/2019\nannexlog drop --old '6 months ago' --dry-run"))]
+pub struct Args {
+    /// Files or directories
+    #[arg(value_name = "PATH", required_unless_present = "old", conflicts_with_all = ["old", "force", "dry_run"])]
+    paths: Vec<PathBuf>,
+    #[arg(long, value_name = "WHEN", help = format!("Free the versions that were replaced or deleted before then: {}", when::HELP))]
+    old: Option<String>,
+    /// With --old: remove them even where this is the last copy
+    #[arg(long)]
+    force: bool,
+    /// With --old: only show what would go
+    #[arg(long)]
+    dry_run: bool,
+}
+
+pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
+    let (ui, replica) = (context.ui, context.replica()?);
+    let report = match args.old.as_deref() {
+        Some(old) => replica.drop_old(
+            &context.when(Some(old))?,
+            OldOptions { force: args.force, dry_run: args.dry_run },
+        )?,
+        None => replica.drop_files(&context.paths(&replica, &args.paths)?)?,
+    };
+    ui.json(&report)?;
+    let verb = if args.dry_run { "would drop" } else { "dropped" };
+    let what = if args.old.is_some() { "an old version of " } else { "" };
+    let lines = report.dropped.iter().map(|file| {
+        format!(
+            "{verb} {what}{} ({}{})",
+            file.path,
+            size(file.size),
+            if file.last_copy { ", the last copy" } else { "" }
+        )
+    });
+    ui.summarise(lines).iter().for_each(|line| ui.say(line));
+    match report.dropped.len() {
+        0 if report.failures.is_empty() => ui.say("nothing to drop"),
+        files @ 1.. if !args.dry_run => ui.say(format_args!(
+            "freed {} in the store, from {}",
+            size(report.freed_bytes),
+            count(files, "file")
+        )),
+        _ => {}
+    }
+    ui.failures(&report.failures);
+    Ok(Outcome::done_if(report.failures.is_empty()))
+}

@@ -1,0 +1,36 @@
+use anyhow::Result;
+
+use crate::cli::help::example;
+use crate::cli::words::count;
+use crate::cli::{Context, Outcome};
+
+/// Check the log, the caches and all content, and repair what can be repaired
+///
+/// Damaged git objects are fetched again from a remote, and damaged large files from another copy.
+/// The location log is corrected. It exits with 1 only if something is still wrong.
+#[derive(clap::Args)]
+#[command(after_help = example("annexlog fsck\nannexlog fsck --store usb"))]
+pub struct Args {
+    /// Check the large files in this store, in place of this replica
+    #[arg(long, value_name = "NAME")]
+    store: Option<String>,
+}
+
+pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
+    let (ui, report) = (context.ui, context.replica()?.fsck(args.store.as_deref())?);
+    ui.json(&report)?;
+    ui.summarise(report.repaired.iter().cloned()).iter().for_each(|line| ui.say(line));
+    let log = if args.store.is_some() {
+        String::new()
+    } else {
+        format!("{}, {} and ", count(report.entries, "entry"), count(report.blobs, "small file"))
+    };
+    let verdict = match (report.failures.len(), report.repaired.len()) {
+        (0, 0) => "all is well".into(),
+        (0, _) => "all is well now".into(),
+        (problems, _) => format!("{} left", count(problems, "problem")),
+    };
+    ui.say(format_args!("checked {log}{}: {verdict}", count(report.large_files, "large file")));
+    ui.failures(&report.failures);
+    Ok(Outcome::done_if(report.failures.is_empty()))
+}

@@ -1,0 +1,34 @@
+use anyhow::Result;
+
+use crate::cli::help::example;
+use crate::cli::reports::has_news;
+use crate::cli::{Context, Outcome};
+use crate::replica::{Host, Replica};
+
+/// Take in every chain that git has brought, and update the folder
+///
+/// It uses no network, and never overwrites uncommitted work: such paths are named, and follow
+/// after the next commit.
+#[derive(clap::Args)]
+#[command(after_help = example("annexlog merge"))]
+pub struct Args {
+    /// Leave out a malformed entry that an earlier merge refused. All replicas follow suit
+    #[arg(long, value_name = "ENTRY", value_parser = entry_prefix)]
+    skip: Vec<String>,
+}
+
+fn entry_prefix(text: &str) -> Result<String, &'static str> {
+    let is_id = (7..=40).contains(&text.len()) && text.chars().all(|c| c.is_ascii_hexdigit());
+    is_id.then(|| text.to_lowercase()).ok_or("give at least 7 hex digits of the entry's id")
+}
+
+pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
+    let report = Replica::open(&context.cwd, Host { skipping: args.skip, ..context.host.clone() })?
+        .merge()?;
+    context.ui.json(&report)?;
+    if !has_news(&report) && report.is_complete() {
+        context.ui.say("nothing to merge");
+    }
+    context.ui.merged(&report);
+    Ok(Outcome::done_if(report.is_complete()))
+}

@@ -1,0 +1,79 @@
+//! Each command is an arguments struct and one function, in a file of its own.
+
+use anyhow::Result;
+use clap::Subcommand;
+
+use super::{Context, Outcome};
+
+macro_rules! commands {
+    ($($variant:ident => $module:ident,)*) => {
+        #[derive(Subcommand)]
+        pub enum Command {
+            $($variant($module::Args),)*
+        }
+
+        impl Command {
+            pub fn run(self, context: &Context<'_>) -> Result<Outcome> {
+                match self {
+                    $(Self::$variant(args) => $module::run(args, context),)*
+                }
+            }
+        }
+    };
+}
+
+mod cat;
+mod clone;
+mod commit;
+mod completions;
+mod config;
+mod conflicts;
+mod copy;
+mod demo;
+mod diff;
+mod drop;
+mod fsck;
+mod get;
+mod init;
+mod log;
+mod man;
+mod merge;
+mod replay;
+mod resolve;
+mod restore;
+mod serve;
+mod status;
+mod store;
+mod sync;
+mod undo;
+mod view;
+mod whereis;
+
+commands! {
+    Init => init,
+    Clone => clone,
+    Status => status,
+    Sync => sync,
+    Commit => commit,
+    Merge => merge,
+    Conflicts => conflicts,
+    Resolve => resolve,
+    Config => config,
+    Log => log,
+    View => view,
+    Diff => diff,
+    Cat => cat,
+    Restore => restore,
+    Undo => undo,
+    Replay => replay,
+    Store => store,
+    Get => get,
+    Drop => drop,
+    Copy => copy,
+    Whereis => whereis,
+    Fsck => fsck,
+    Demo => demo,
+    Completions => completions,
+    Man => man,
+    Serve => serve,
+}

@@ -1,0 +1,89 @@
+use anyhow::Result;
+
+use crate::cli::help::example;
+use crate::cli::reports::{
+    ADD_A_STORE, SETTLE, change_lines, conflict_line, only_here_lines, skipped_line, tally,
+};
+use crate::cli::ui::Colour;
+use crate::cli::words::{ago, count, time};
+use crate::cli::{Context, Outcome};
+
+/// Show what has changed, what conflicts, what is not yet pushed and what was skipped
+#[derive(clap::Args)]
+#[command(after_help = example("annexlog status"))]
+pub struct Args {}
+
+pub fn run(_: Args, context: &Context<'_>) -> Result<Outcome> {
+    let (ui, status) = (context.ui, context.replica()?.status()?);
+    if ui.json(&status)? {
+        return Ok(Outcome::Done);
+    }
+    let watch = if status.watching { "watch is running" } else { "watch is not running" };
+    let mut lines = vec![format!(
+        "replica {} ({:.8}); {watch}",
+        ui.paint(Colour::Bold, &status.name),
+        status.replica
+    )];
+    if status.changes.is_empty() {
+        lines.push("nothing to commit".into());
+    } else {
+        lines.push(format!("not yet committed: {}", tally(&status.changes)));
+        lines.extend(change_lines(ui, &status.changes));
+    }
+    if status.mass_delete {
+        lines.push("so much is gone that a commit needs --allow-mass-delete; `annexlog restore --at now` brings it back".into());
+    }
+    if !status.conflicts.is_empty() {
+        lines.push(format!("{}:", count(status.conflicts.len(), "conflict")));
+        lines.extend(ui.summarise(
+            status.conflicts.iter().map(|conflict| format!("  {}", conflict_line(conflict))),
+        ));
+        lines.push(SETTLE.into());
+    }
+    if !status.skipped.is_empty() {
+        lines.push("skipped:".into());
+        lines.extend(ui.summarise(
+            status.skipped.iter().map(|skipped| format!("  {}", skipped_line(skipped))),
+        ));
+    }
+    if status.unmerged > 0 {
+        lines.push(format!(
+            "{} fetched and not merged; run `annexlog merge`",
+            count(status.unmerged, "entry")
+        ));
+    } else if status.behind > 0 {
+        lines.push(format!(
+            "the folder is behind the log at {}; run `annexlog merge`",
+            count(status.behind, "path")
+        ));
+    }
+    for remote in &status.remotes {
+        let pushed = if remote.unpushed == 0 {
+            "all pushed".into()
+        } else {
+            format!("{} not yet pushed", count(remote.unpushed, "entry"))
+        };
+        let synced = remote.last_synced.map_or("never synced".into(), |then| {
+            format!("last synced {}", ago(then, context.host.now()))
+        });
+        lines.push(format!("remote {}: {pushed}; {synced}", remote.name));
+    }
+    if status.remotes.is_empty() {
+        lines.push("no remote; add one with `git remote add origin URL`".into());
+    }
+    if status.stubs > 0 {
+        lines.push(format!(
+            "stubs stand for {}; `annexlog get PATH` fetches one",
+            count(status.stubs, "large file")
+        ));
+    }
+    if !status.only_here.is_empty() {
+        lines.extend(only_here_lines(ui, &status.only_here));
+        lines.push(ADD_A_STORE.into());
+    }
+    for clock in &status.clocks_ahead {
+        let shown = time(clock.wall_time);
+        lines.push(format!("the clock of {} was far ahead of this one ({shown}); later changes still come after its own", clock.replica));
+    }
+    lines.iter().try_for_each(|line| ui.line(line)).map(|()| Outcome::Done)
+}

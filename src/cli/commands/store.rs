@@ -1,0 +1,92 @@
+use anyhow::Result;
+
+use crate::cli::help::example;
+use crate::cli::ui::safe;
+use crate::cli::words::count;
+use crate::cli::{Context, Outcome};
+use crate::replica::{StoreInfo, StoreKind};
+
+/// Add, list or write off places that keep large files
+#[derive(clap::Args)]
+#[command(after_help = example("annexlog store add usb /media/usb/photos"))]
+pub struct Args {
+    #[command(subcommand)]
+    action: Action,
+}
+
+#[derive(clap::Subcommand)]
+enum Action {
+    /// Make a store, or let this replica use one that exists
+    ///
+    /// Run it on each replica that is to use the store: a location is never taken from the log. A git
+    /// remote that is a path, or an ssh host with annexlog on it, is a store already.
+    #[command(after_help = example("annexlog store add nas ssh://nas/srv/photos\nannexlog store add cloud s3://bucket/photos"))]
+    Add {
+        /// What to call it
+        name: String,
+        /// A directory, ssh://[user@]host[:port]/path or s3://bucket/prefix
+        location: String,
+    },
+    /// List the replicas and stores that the log knows
+    #[command(after_help = example("annexlog store list"))]
+    List,
+    /// Write off a lost store or replica, so that its copies no longer count
+    ///
+    /// If a store turns up again, `store add` brings it back.
+    #[command(after_help = example("annexlog store dead usb"))]
+    Dead {
+        /// Its name, or the start of its id
+        name: String,
+    },
+}
+
+fn describe(store: &StoreInfo, width: usize) -> String {
+    let place = match (&store.location, store.kind) {
+        (Some(location), _) => safe(location),
+        (None, StoreKind::Replica) => "a replica".into(),
+        (None, _) => "a git remote".into(),
+    };
+    let state = match store {
+        StoreInfo { dead: true, .. } => " (dead)",
+        StoreInfo { configured: false, kind: StoreKind::Store, .. } => {
+            " (not added here; run `annexlog store add`)"
+        }
+        _ => "",
+    };
+    format!(
+        "{:width$}  {:.8}  {:>16}  {place}{state}",
+        store.name,
+        store.id,
+        count(store.files, "large file")
+    )
+}
+
+pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
+    let (ui, replica) = (context.ui, context.replica()?);
+    match args.action {
+        Action::Add { name, location } => {
+            let location = context.location(&location)?;
+            ui.json(&replica.add_store(&name, &location)?)?;
+            ui.say(format_args!(
+                "added the store {name} at {}; `annexlog sync` uses it",
+                safe(&location.to_string())
+            ));
+        }
+        Action::List => {
+            let stores = replica.stores()?;
+            if !ui.json(&serde_json::json!({ "stores": stores }))? {
+                let width =
+                    stores.iter().map(|store| store.name.chars().count()).max().unwrap_or(0);
+                stores.iter().try_for_each(|store| ui.line(describe(store, width)))?;
+            }
+        }
+        Action::Dead { name } => {
+            ui.json(&serde_json::json!({ "id": replica.declare_dead(&name)? }))?;
+            ui.say(format_args!(
+                "wrote off {}; `annexlog whereis` shows the copies that are left",
+                safe(&name)
+            ));
+        }
+    }
+    Ok(Outcome::Done)
+}

@@ -1,0 +1,52 @@
+use anyhow::Result;
+
+use crate::cli::help::example;
+use crate::cli::reports::has_news;
+use crate::cli::ui::Ui;
+use crate::cli::words::count;
+use crate::cli::{Context, Outcome};
+use crate::replica::SyncReport;
+
+/// Commit, fetch, merge, push, and move large files
+#[derive(clap::Args)]
+#[command(after_help = example("annexlog sync\nannexlog sync origin usb"))]
+pub struct Args {
+    /// Git remotes or stores [default: all]
+    #[arg(value_name = "REMOTE")]
+    remotes: Vec<String>,
+    #[command(flatten)]
+    commit: super::commit::Flags,
+}
+
+pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
+    let replica = context.replica()?;
+    let report = replica.sync(&args.remotes, &args.commit.options())?;
+    context.ui.json(&report)?;
+    tell(context.ui, &report);
+    if replica.remote_names()?.is_empty() {
+        context.ui.warn(
+            "there is no git remote, so the log and the small files are on this machine only",
+        );
+        context.ui.hint("add one with `git remote add origin URL`; `git init --bare PATH` makes one on any disk");
+    }
+    Ok(Outcome::done_if(report.is_complete()))
+}
+
+pub(super) fn tell(ui: &Ui, report: &SyncReport) {
+    ui.committed(&report.commit);
+    ui.merged(&report.merge);
+    let has_merged = report.commit.entry.is_some() || has_news(&report.merge);
+    for remote in &report.remotes {
+        match &remote.failure {
+            Some(failure) => ui.failures(std::slice::from_ref(failure)),
+            None if remote.pushed > 0 => {
+                ui.say(format_args!("pushed {} to {}", count(remote.pushed, "entry"), remote.name))
+            }
+            None if !has_merged && report.is_complete() => {
+                ui.say(format_args!("up to date with {}", remote.name))
+            }
+            None => {}
+        }
+    }
+    ui.transferred(&report.large);
+}

@@ -1,0 +1,21 @@
+use anyhow::Result;
+
+use crate::cli::help::example;
+use crate::cli::{Context, Outcome};
+
+/// Revert this replica's last commit, by appending its opposite
+///
+/// Files that have changed again since are named and left alone. An undo is a commit too, so a
+/// second one reverts the first.
+#[derive(clap::Args)]
+#[command(after_help = example("annexlog undo"))]
+pub struct Args {}
+
+pub fn run(_: Args, context: &Context<'_>) -> Result<Outcome> {
+    let report = context.replica()?.undo()?;
+    context.ui.json(&report)?;
+    if report.entry.is_none() && report.merge.is_complete() {
+        context.ui.say("nothing to undo");
+    }
+    Ok(Outcome::done_if(context.ui.committed(&report)))
+}

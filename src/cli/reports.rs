@@ -1,0 +1,201 @@
+//! Puts the reports that several commands share into words.
+
+use super::ui::{Colour, Ui, safe};
+use super::words::{count, size};
+use crate::folder::{Blocked, Obstacle, Skip, Skipped, Updated};
+use crate::model::RepoPath;
+use crate::replica::TransferReport;
+use crate::replica::conflicts::{ConflictCopy, LostTo};
+use crate::replica::report::{Change, CommitReport, MergeReport, Op};
+
+/// The two records of a rename read as one line.
+fn shown(changes: &[Change]) -> Vec<&Change> {
+    changes.iter().filter(|change| !(change.rename && change.op == Op::Deleted)).collect()
+}
+
+fn verb(change: &Change) -> (&'static str, Colour) {
+    match change.op {
+        Op::NewFile => ("new", Colour::Green),
+        Op::Modified => ("modified", Colour::Yellow),
+        Op::Copied if change.rename => ("renamed", Colour::Cyan),
+        Op::Copied => ("copied", Colour::Cyan),
+        Op::Moved => ("moved", Colour::Cyan),
+        Op::Deleted => ("deleted", Colour::Red),
+    }
+}
+
+pub fn change_lines(ui: &Ui, changes: &[Change]) -> Vec<String> {
+    ui.summarise(shown(changes).into_iter().map(|change| {
+        let (verb, colour) = verb(change);
+        let slash = if change.directory { "/" } else { "" };
+        let from =
+            change.from.as_ref().map(|from| format!("{from}{slash} => ")).unwrap_or_default();
+        format!("  {} {from}{}{slash}", ui.paint(colour, format_args!("{verb:<8}")), change.path)
+    }))
+}
+
+/// `2 new, 1 deleted`.
+pub fn tally(changes: &[Change]) -> String {
+    let shown = shown(changes);
+    let part = |word: &str| {
+        let number = shown.iter().filter(|change| verb(change).0 == word).count();
+        (number > 0).then(|| format!("{number} {word}"))
+    };
+    ["new", "modified", "renamed", "copied", "moved", "deleted"]
+        .into_iter()
+        .filter_map(part)
+        .collect::<Vec<_>>()
+        .join(", ")
+}
+
+pub fn conflict_line(conflict: &ConflictCopy) -> String {
+    let ConflictCopy { path, copy, replica, lost_to, winner, .. } = conflict;
+    let whose = winner.as_ref().map_or("a".into(), |winner| format!("{winner}'s"));
+    let rival = match lost_to {
+        LostTo::Version => format!("{whose} version"),
+        LostTo::Deletion => format!("{whose} deletion"),
+        LostTo::Directory => "a directory of that name".into(),
+    };
+    format!("{path}: {replica}'s version lost to {rival}, and is kept as {copy}")
+}
+
+pub const SETTLE: &str = "to settle a conflict, run `annexlog resolve PATH --merge` or `--keep REPLICA`, or delete the copy and commit";
+
+pub fn skipped_line(skipped: &Skipped) -> String {
+    format!("{}: {}", safe(&skipped.path), skipped.detail)
+}
+
+pub fn only_here_lines(ui: &Ui, paths: &[RepoPath]) -> Vec<String> {
+    let have = if paths.len() == 1 { "has" } else { "have" };
+    let mut lines = vec![format!(
+        "{} {have} no other copy, since git does not carry large files:",
+        count(paths.len(), "large file")
+    )];
+    lines.extend(ui.summarise(paths.iter().map(|path| format!("  {path}"))));
+    lines
+}
+
+pub const ADD_A_STORE: &str = "run `annexlog store add NAME LOCATION` with a directory, ssh:// or s3:// if you have no store, then `annexlog sync`";
+
+pub fn folder_tally(updated: &Updated) -> String {
+    let parts =
+        [(updated.written, "written"), (updated.moved, "moved"), (updated.removed, "removed")];
+    let parts: Vec<_> = parts
+        .iter()
+        .filter(|(number, _)| *number > 0)
+        .map(|(number, word)| format!("{number} {word}"))
+        .collect();
+    if parts.is_empty() { "no file changed".into() } else { parts.join(", ") }
+}
+
+pub fn has_news(report: &MergeReport) -> bool {
+    report.entries + report.folder.written + report.folder.moved + report.folder.removed > 0
+}
+
+pub fn obstacle_hint(reason: Obstacle) -> &'static str {
+    match reason {
+        Obstacle::Uncommitted => {
+            "your changes are untouched; `annexlog commit` records them, and both versions stay in sight"
+        }
+        Obstacle::Untracked => {
+            "your file is untouched; commit it to keep both, or move it away and run `annexlog merge`"
+        }
+        Obstacle::SameName => {
+            "rename one of the two on a replica whose file system tells them apart"
+        }
+        Obstacle::TrackedByGit => {
+            "let one tool have it: `git rm --cached PATH` here, or delete it on another replica"
+        }
+        Obstacle::Failed => {
+            "remove the cause and run `annexlog merge`; for damaged content, run `annexlog fsck`"
+        }
+    }
+}
+
+impl Ui {
+    pub fn blocked(&self, blocked: &[Blocked], hint: impl Fn(Obstacle) -> &'static str) {
+        self.warn_all(
+            blocked
+                .iter()
+                .map(|blocked| format!("{} was left as it is: {}", blocked.path, blocked.detail)),
+        );
+        let reasons: std::collections::BTreeSet<Obstacle> =
+            blocked.iter().map(|blocked| blocked.reason).collect();
+        reasons.into_iter().for_each(|reason| self.hint(hint(reason)));
+    }
+
+    pub fn merged(&self, report: &MergeReport) {
+        match report.entries {
+            0 if has_news(report) => {
+                self.say(format_args!("updated the folder: {}", folder_tally(&report.folder)))
+            }
+            0 => {}
+            entries => self.say(format_args!(
+                "merged {}: {}",
+                count(entries, "entry"),
+                folder_tally(&report.folder)
+            )),
+        }
+        let label = self.paint(Colour::Yellow, "conflict:");
+        let conflicts =
+            report.conflicts.iter().map(|conflict| format!("{label} {}", conflict_line(conflict)));
+        self.summarise(conflicts).iter().for_each(|line| self.say(line));
+        if !report.conflicts.is_empty() {
+            self.say(SETTLE);
+        }
+        self.blocked(&report.folder.blocked, obstacle_hint);
+        self.failures(&report.failures);
+    }
+
+    /// Returns whether all of it was done.
+    pub fn committed(&self, report: &CommitReport) -> bool {
+        if let Some(entry) = report.entry {
+            self.say(format_args!(
+                "committed {}: {}",
+                self.paint(Colour::Yellow, format_args!("{entry:.12}")),
+                tally(&report.changes)
+            ));
+            change_lines(self, &report.changes).iter().for_each(|line| self.say(line));
+        }
+        let missed: Vec<&Skipped> = report.missed().collect();
+        self.warn_all(
+            missed.iter().map(|skipped| format!("not committed: {}", skipped_line(skipped))),
+        );
+        if missed.iter().any(|skipped| skipped.reason == Skip::Unreadable) {
+            self.hint(
+                "make it readable, or list it in .annexlogignore; its last committed version stays",
+            );
+        } else if !missed.is_empty() {
+            self.hint("the next commit takes it");
+        }
+        self.merged(&report.merge);
+        missed.is_empty() && report.merge.is_complete()
+    }
+
+    pub fn transferred(&self, report: &TransferReport) {
+        if report.fetched > 0 {
+            self.say(format_args!(
+                "fetched {} ({})",
+                count(report.fetched, "large file"),
+                size(report.fetched_bytes)
+            ));
+        }
+        for sent in &report.sent {
+            self.say(format_args!(
+                "sent {} to {} ({})",
+                count(sent.files, "large file"),
+                sent.store,
+                size(sent.bytes)
+            ));
+        }
+        if !report.unavailable.is_empty() {
+            let files = count(report.unavailable.len(), "large file");
+            self.say(format_args!("stubs stand for {files} that no store in reach has; `annexlog whereis` says who does"));
+        }
+        if !report.only_here.is_empty() {
+            only_here_lines(self, &report.only_here).iter().for_each(|line| self.warn(line));
+            self.hint(ADD_A_STORE);
+        }
+        self.failures(&report.failures);
+    }
+}

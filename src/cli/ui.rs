@@ -1,0 +1,202 @@
+//! The terminal: results on stdout, everything else on stderr.
+
+use std::fmt::Display;
+use std::io::{self, BufWriter, IsTerminal, Stdout, Write};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex, PoisonError};
+
+use anyhow::Result;
+use serde::Serialize;
+
+use super::WrongUsage;
+use super::progress::Bars;
+use crate::error::hint_of;
+use crate::model::quote;
+use crate::progress::Progress;
+use crate::replica::report::Failure;
+
+/// Longer lists are cut, unless the run is verbose.
+const LIST_LENGTH: usize = 20;
+
+static STDOUT_CLOSED: AtomicBool = AtomicBool::new(false);
+
+pub fn is_stdout_closed() -> bool {
+    STDOUT_CLOSED.load(Ordering::Relaxed)
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Verbosity {
+    Quiet,
+    Normal,
+    Verbose,
+}
+
+#[derive(Clone, Copy)]
+pub enum Colour {
+    Bold = 1,
+    Red = 31,
+    Green = 32,
+    Yellow = 33,
+    Cyan = 36,
+}
+
+pub fn paint(is_on: bool, colour: Colour, text: impl Display) -> String {
+    if is_on { format!("\x1b[{}m{text}\x1b[0m", colour as u8) } else { text.to_string() }
+}
+
+fn takes_colour(stream: &impl IsTerminal) -> bool {
+    let variable = |name| std::env::var_os(name).unwrap_or_default();
+    stream.is_terminal() && variable("NO_COLOR").is_empty() && variable("TERM") != "dumb"
+}
+
+/// Tells our own closed pipe from any other, such as a lost ssh connection.
+struct Watched(Stdout);
+
+impl Write for Watched {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.0.write(bytes).inspect_err(note_closed)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.0.flush().inspect_err(note_closed)
+    }
+}
+
+fn note_closed(error: &io::Error) {
+    STDOUT_CLOSED.fetch_or(error.kind() == io::ErrorKind::BrokenPipe, Ordering::Relaxed);
+}
+
+pub struct Ui {
+    pub json: bool,
+    pub verbosity: Verbosity,
+    pub is_terminal: bool,
+    has_colour: bool,
+    out: Mutex<BufWriter<Watched>>,
+    bars: Arc<Bars>,
+}
+
+impl Ui {
+    pub fn new(json: bool, verbosity: Verbosity) -> Self {
+        let (stdout, stderr) = (io::stdout(), io::stderr());
+        let bars = Arc::new(Bars::new(verbosity, stderr.is_terminal(), takes_colour(&stderr)));
+        let (is_terminal, has_colour) = (stdout.is_terminal(), takes_colour(&stdout));
+        Self {
+            json,
+            verbosity,
+            is_terminal,
+            has_colour,
+            out: Mutex::new(BufWriter::new(Watched(stdout))),
+            bars,
+        }
+    }
+
+    pub fn progress(&self) -> Arc<dyn Progress> {
+        self.bars.clone()
+    }
+
+    pub fn paint(&self, colour: Colour, text: impl Display) -> String {
+        paint(self.has_colour, colour, text)
+    }
+
+    pub fn write<T, E: Into<anyhow::Error>>(
+        &self,
+        write: impl FnOnce(&mut dyn Write) -> Result<T, E>,
+    ) -> Result<T> {
+        write(&mut *self.out.lock().unwrap_or_else(PoisonError::into_inner)).map_err(Into::into)
+    }
+
+    pub fn flush(&self) -> Result<()> {
+        self.bars.suspend(|| self.write(|out| out.flush()))
+    }
+
+    /// A line of what the user asked to see.
+    pub fn line(&self, text: impl Display) -> Result<()> {
+        self.write(|out| writeln!(out, "{text}"))
+    }
+
+    /// A line about what was done. `-q` and `--json` leave it out, and a closed pipe must not
+    /// hide the warnings and the exit code that follow.
+    pub fn say(&self, text: impl Display) {
+        if self.verbosity > Verbosity::Quiet && !self.json {
+            let _ = self.line(text);
+        }
+    }
+
+    /// Prints the value if JSON was asked for, and says whether it was.
+    pub fn json(&self, value: &impl Serialize) -> Result<bool> {
+        if self.json {
+            let text = serde_json::to_string(value)?;
+            // JSON escapes only the first control characters, and terminals obey others too.
+            let escape =
+                |c: char| if c.is_control() { format!("\\u{:04x}", c as u32) } else { c.into() };
+            self.line(if text.contains(char::is_control) {
+                text.chars().map(escape).collect()
+            } else {
+                text
+            })?;
+        }
+        Ok(self.json)
+    }
+
+    /// The lines, cut short if there are many.
+    pub fn summarise(&self, lines: impl ExactSizeIterator<Item = String>) -> Vec<String> {
+        let is_cut = self.verbosity < Verbosity::Verbose && lines.len() > LIST_LENGTH + 1;
+        let more = is_cut
+            .then(|| format!("  ... and {} more (-v lists them all)", lines.len() - LIST_LENGTH));
+        lines.take(if is_cut { LIST_LENGTH } else { usize::MAX }).chain(more).collect()
+    }
+
+    fn to_stderr(&self, label: &str, colour: Colour, text: &str) {
+        // Stdout first, so that a terminal shows both in order.
+        let _ = self.flush();
+        self.bars.print(label, colour, text);
+    }
+
+    pub fn warn(&self, text: impl Display) {
+        self.to_stderr("warning", Colour::Yellow, &text.to_string());
+    }
+
+    pub fn warn_all(&self, lines: impl ExactSizeIterator<Item = String>) {
+        self.summarise(lines).iter().for_each(|line| self.warn(line.trim_start()));
+    }
+
+    pub fn hint(&self, text: impl Display) {
+        self.to_stderr("hint", Colour::Cyan, &text.to_string());
+    }
+
+    /// Each failure, and its hint unless the next has the same.
+    pub fn failures(&self, failures: &[Failure]) {
+        let errors = self.summarise(failures.iter().map(|failure| failure.error.clone()));
+        for (i, (error, failure)) in errors.iter().zip(failures).enumerate() {
+            self.to_stderr("error", Colour::Red, error.trim_start());
+            if i + 1 == errors.len() || failures[i + 1].hint != failure.hint {
+                self.hint(&failure.hint);
+            }
+        }
+    }
+
+    pub fn fatal(&self, error: &anyhow::Error, command: &str) {
+        let causes =
+            error.chain().skip(usize::from(error.is::<WrongUsage>())).map(ToString::to_string);
+        let io_kind =
+            error.chain().find_map(|cause| cause.downcast_ref::<io::Error>()).map(io::Error::kind);
+        let hint = match (hint_of(error), io_kind) {
+            (_, Some(io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)) => {
+                "free some space and run the command again; nothing is lost".into()
+            }
+            (Some(hint), _) => hint.into(),
+            (_, Some(io::ErrorKind::PermissionDenied | io::ErrorKind::ReadOnlyFilesystem)) => {
+                "check the owner and the permissions of that path".into()
+            }
+            _ => format!(
+                "running it again is safe; -v shows each step, and `annexlog {command} --help` the usage"
+            ),
+        };
+        self.failures(&[Failure { error: causes.collect::<Vec<_>>().join(": "), hint }]);
+    }
+}
+
+/// Text that may come from a peer, for one line of output.
+pub fn safe(text: &str) -> String {
+    quote::one_line(text)
+}

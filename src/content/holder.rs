@@ -1,0 +1,200 @@
+//! A store that holds large files, and knows its own id.
+
+use std::io::Write;
+use std::sync::Arc;
+
+use anyhow::{Context, Result, ensure};
+use serde::{Deserialize, Serialize};
+
+use super::{Chunk, Manifest};
+use crate::error::refuse;
+use crate::model::{Content, Hash, ReplicaId};
+use crate::store::Store;
+
+const LABEL_KEY: &str = "annexlog-store.json";
+const FORMAT: u32 = 1;
+pub(super) const LEAVING_DIR: &str = "leaving";
+
+#[derive(Serialize, Deserialize)]
+struct Label {
+    format: u32,
+    id: Option<String>,
+}
+
+#[derive(Clone)]
+pub struct Holder {
+    pub id: ReplicaId,
+    pub name: String,
+    pub(super) store: Arc<dyn Store>,
+}
+
+/// How closely to look at chunks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Depth {
+    Size,
+    Hash,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Condition {
+    Whole,
+    Damaged,
+    Absent,
+}
+
+fn label(id: ReplicaId) -> Result<Vec<u8>> {
+    Ok(serde_json::to_vec(&Label { format: FORMAT, id: Some(id.to_string()) })?)
+}
+
+impl Holder {
+    /// `None` for a place with no label: an empty mount point is never taken for an empty store.
+    pub fn open(store: Arc<dyn Store>, name: &str) -> Result<Option<Self>> {
+        let Some(bytes) = store.get(LABEL_KEY)? else { return Ok(None) };
+        let label: Label = serde_json::from_slice(&bytes)
+            .with_context(|| format!("its {LABEL_KEY} is damaged"))?;
+        if label.format != FORMAT {
+            refuse!("it has store format {}, and this annexlog reads format {FORMAT}", label.format; "upgrade annexlog");
+        }
+        let id = label
+            .id
+            .unwrap_or_default()
+            .parse()
+            .with_context(|| format!("its {LABEL_KEY} is damaged"))?;
+        Ok(Some(Self { id, name: name.into(), store }))
+    }
+
+    /// Labels the place with `id`, unless it is a store already.
+    pub fn open_or_label(store: Arc<dyn Store>, name: &str, id: ReplicaId) -> Result<Self> {
+        if let Some(holder) = Self::open(store.clone(), name)? {
+            return Ok(holder);
+        }
+        store.put_new(LABEL_KEY, &label(id)?)?;
+        Self::open(store, name)?.context("it does not keep what is written to it")
+    }
+
+    /// A replica's own store, which goes by the replica's id whatever became of its label.
+    pub fn own(store: Arc<dyn Store>, name: &str, id: ReplicaId) -> Result<Self> {
+        match Self::open(store.clone(), name) {
+            Ok(Some(holder)) if holder.id == id => return Ok(holder),
+            Err(newer) if crate::error::hint_of(&newer).is_some() => return Err(newer),
+            _ => store.put(LABEL_KEY, &label(id)?)?,
+        }
+        Ok(Self { id, name: name.into(), store })
+    }
+
+    /// A manifest lands after its chunks, so it marks a whole file.
+    pub fn has(&self, id: Hash) -> Result<bool> {
+        self.store.has(&Manifest::key(id))
+    }
+
+    pub fn manifests(&self) -> Result<Vec<Hash>> {
+        Ok(self.store.list(Manifest::DIR)?.iter().filter_map(|name| name.parse().ok()).collect())
+    }
+
+    pub fn manifest(&self, id: Hash) -> Result<Option<Manifest>> {
+        self.store.get(&Manifest::key(id))?.map(|bytes| Manifest::decode(id, &bytes)).transpose()
+    }
+
+    pub fn chunk(&self, chunk: &Chunk) -> Result<Vec<u8>> {
+        let bytes = self
+            .store
+            .get(&chunk.key())?
+            .with_context(|| format!("chunk {:.12} is missing", chunk.hash))?;
+        ensure!(
+            Chunk::of(&bytes) == *chunk,
+            "chunk {:.12} is damaged: it does not match its hash",
+            chunk.hash
+        );
+        Ok(bytes)
+    }
+
+    /// Those of `chunks` that are missing or wrong here.
+    pub fn lacking(&self, chunks: &[Chunk], depth: Depth) -> Result<Vec<Chunk>> {
+        let mut lacking = Vec::new();
+        for batch in chunks.chunks(256) {
+            let keys: Vec<String> = batch.iter().map(Chunk::key).collect();
+            let is_good: Vec<bool> = match depth {
+                Depth::Size => self
+                    .store
+                    .sizes(&keys)?
+                    .iter()
+                    .zip(batch)
+                    .map(|(size, c)| *size == Some(c.length.into()))
+                    .collect(),
+                Depth::Hash => self
+                    .store
+                    .hashes(&keys)?
+                    .iter()
+                    .zip(batch)
+                    .map(|(hash, c)| *hash == Some(c.hash))
+                    .collect(),
+            };
+            lacking.extend(
+                batch.iter().zip(is_good).filter(|(_, is_good)| !is_good).map(|(chunk, _)| *chunk),
+            );
+        }
+        Ok(lacking)
+    }
+
+    pub fn put_chunks(&self, chunks: &[(Chunk, impl AsRef<[u8]>)]) -> Result<()> {
+        let keys: Vec<String> = chunks.iter().map(|(chunk, _)| chunk.key()).collect();
+        let objects: Vec<(&str, &[u8])> =
+            keys.iter().zip(chunks).map(|(key, (_, bytes))| (&**key, bytes.as_ref())).collect();
+        if objects.is_empty() { Ok(()) } else { self.store.put_all(&objects) }
+    }
+
+    /// Declares a file whole, once its chunks are stored.
+    pub fn seal(&self, manifest: &Manifest) -> Result<Hash> {
+        let bytes = manifest.encode();
+        let id = Hash::of(&bytes);
+        self.store.put(&Manifest::key(id), &bytes)?;
+        // The race: a drop here may have swept a shared chunk after we saw it and before the
+        // manifest could protect it. This check waits for any sweep that is under way.
+        if !self.lacking(&manifest.distinct_chunks(), Depth::Size)?.is_empty() {
+            self.store.delete(&[Manifest::key(id)])?;
+            refuse!("a chunk vanished from {} while the file was stored", self.name; "run the command again");
+        }
+        Ok(id)
+    }
+
+    /// Withdraws a file that is not whole. Its good chunks stay, and its bad ones go, or a later
+    /// copy would count on them.
+    pub fn discard(&self, id: Hash) -> Result<()> {
+        let chunks = self.manifest(id).ok().flatten().unwrap_or_default().distinct_chunks();
+        let bad = self.lacking(&chunks, Depth::Hash)?;
+        self.store.delete(&[Manifest::key(id)])?;
+        self.store.delete(&bad.iter().map(Chunk::key).collect::<Vec<_>>())
+    }
+
+    /// Reads every chunk through.
+    pub fn examine(&self, id: Hash) -> Result<Condition> {
+        let Some(bytes) = self.store.get(&Manifest::key(id))? else { return Ok(Condition::Absent) };
+        let Ok(manifest) = Manifest::decode(id, &bytes) else { return Ok(Condition::Damaged) };
+        let is_whole = self.lacking(&manifest.distinct_chunks(), Depth::Hash)?.is_empty();
+        Ok(if is_whole { Condition::Whole } else { Condition::Damaged })
+    }
+
+    /// Streams a file out. No byte of a damaged chunk is written.
+    pub fn write_file(&self, id: Hash, content: &Content, out: &mut dyn Write) -> Result<()> {
+        let manifest = self.manifest(id)?.context("its content is not here")?;
+        ensure!(manifest.size() == content.size, "its chunks do not add up to its recorded size");
+        let mut hasher = blake3::Hasher::new();
+        let (sender, chunks) = std::sync::mpsc::sync_channel(4);
+        std::thread::scope(|threads| -> Result<()> {
+            threads.spawn(move || {
+                manifest.0.iter().try_for_each(|chunk| sender.send(self.chunk(chunk))).is_ok()
+            });
+            for bytes in chunks {
+                let bytes = bytes?;
+                hasher.update(&bytes);
+                out.write_all(&bytes)?;
+            }
+            Ok(())
+        })?;
+        ensure!(
+            Hash::from(hasher.finalize()) == content.blake3,
+            "its content does not match its recorded hash"
+        );
+        Ok(())
+    }
+}

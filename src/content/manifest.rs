@@ -1,0 +1,78 @@
+//! The list of a large file's chunks. Its own hash names the file in every store.
+
+use std::fmt::Write as _;
+
+use anyhow::{Context, Result, ensure};
+
+use crate::model::Hash;
+
+const FIRST_LINE: &str = "annexlog manifest 1";
+pub const MOST_CHUNK_BYTES: usize = 4 << 20;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Chunk {
+    pub hash: Hash,
+    pub length: u32,
+}
+
+impl Chunk {
+    pub fn of(bytes: &[u8]) -> Self {
+        Self { hash: Hash::of(bytes), length: bytes.len() as u32 }
+    }
+
+    pub fn key(&self) -> String {
+        format!("chunks/{:.2}/{}", self.hash, self.hash)
+    }
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Manifest(pub Vec<Chunk>);
+
+impl Manifest {
+    pub const DIR: &str = "manifests";
+
+    pub fn key(id: Hash) -> String {
+        format!("{}/{id}", Self::DIR)
+    }
+
+    pub fn size(&self) -> u64 {
+        self.0.iter().map(|chunk| u64::from(chunk.length)).sum()
+    }
+
+    pub fn distinct_chunks(&self) -> Vec<Chunk> {
+        let mut seen = std::collections::HashSet::new();
+        self.0.iter().copied().filter(|chunk| seen.insert(*chunk)).collect()
+    }
+
+    pub fn encode(&self) -> Vec<u8> {
+        let mut text = format!("{FIRST_LINE}\n");
+        for Chunk { hash, length } in &self.0 {
+            let _ = writeln!(text, "{hash} {length}");
+        }
+        text.into()
+    }
+
+    /// Fails unless the bytes are the manifest `id`.
+    pub fn decode(id: Hash, bytes: &[u8]) -> Result<Self> {
+        ensure!(Hash::of(bytes) == id, "manifest {id:.12} does not match its hash");
+        let mut lines = str::from_utf8(bytes).unwrap_or_default().lines();
+        ensure!(
+            lines.next() == Some(FIRST_LINE),
+            "manifest {id:.12} has a format that this annexlog does not know"
+        );
+        let chunk = |line: &str| {
+            let (hash, length) = line.split_once(' ')?;
+            let length = length
+                .parse()
+                .ok()
+                .filter(|&length| (1..=MOST_CHUNK_BYTES as u32).contains(&length))?;
+            Some(Chunk { hash: hash.parse().ok()?, length })
+        };
+        let manifest = lines
+            .map(chunk)
+            .collect::<Option<_>>()
+            .map(Self)
+            .filter(|manifest| manifest.encode() == bytes);
+        manifest.with_context(|| format!("manifest {id:.12} is malformed"))
+    }
+}

@@ -1,0 +1,13 @@
+//! Large files: cut into chunks, kept in stores, and checked whenever they move.
+
+mod holder;
+mod ingest;
+mod manifest;
+mod removal;
+mod transfer;
+
+pub use holder::{Condition, Depth, Holder};
+pub use ingest::ingest;
+pub use manifest::{Chunk, Manifest};
+pub use removal::{Departure, Proof, Shortfall};
+pub use transfer::transfer;

@@ -1,0 +1,139 @@
+//! Removes large files from a replica's own store, and only against proof of other copies.
+//!
+//! The race: two replicas drop one file at once, each counting on the other. So each first marks
+//! its own copy as leaving, and only then looks at the others, where a leaving copy does not
+//! count. Whoever marks last sees every earlier mark, so the copies that it counts stay. This
+//! needs no lock on another machine, and a crash leaves nothing that blocks anyone for good.
+
+use std::collections::{BTreeSet, HashSet};
+use std::path::Path;
+
+use anyhow::Result;
+
+use super::holder::LEAVING_DIR;
+use super::{Chunk, Condition, Holder, Manifest};
+use crate::model::Hash;
+use crate::os::Lock;
+use crate::store::{Directory, Store};
+
+/// Files that are marked as leaving. Dropping it lifts the marks.
+pub struct Departure<'a> {
+    here: &'a Holder,
+    directory: Directory,
+    _one_at_a_time: Lock,
+}
+
+/// The right to remove one file.
+pub struct Proof(Hash);
+
+pub struct Shortfall {
+    pub found: usize,
+    /// Why each store that should have counted did not.
+    pub causes: Vec<String>,
+}
+
+fn mark_key(id: Hash) -> String {
+    format!("{LEAVING_DIR}/{id}")
+}
+
+impl Proof {
+    /// The user has said in so many words that the last copy may go.
+    pub fn waived(id: Hash) -> Self {
+        Self(id)
+    }
+
+    pub fn id(&self) -> Hash {
+        self.0
+    }
+}
+
+impl<'a> Departure<'a> {
+    /// `path` is the directory of `here`.
+    pub fn begin(here: &'a Holder, path: &Path, files: &[Hash]) -> Result<Self> {
+        let lock = Lock::exclusive(&path.join("drop.lock"))?;
+        let departure = Self { here, directory: Directory::open(path)?, _one_at_a_time: lock };
+        departure.finish()?;
+        // A mark holds the manifest, so that an interrupted removal can be finished.
+        let mut marks = Vec::new();
+        for &id in files {
+            marks.push((mark_key(id), here.store.get(&Manifest::key(id))?.unwrap_or_default()));
+        }
+        if !marks.is_empty() {
+            here.store.put_all(
+                &marks.iter().map(|(key, bytes)| (&**key, &**bytes)).collect::<Vec<_>>(),
+            )?;
+        }
+        Ok(departure)
+    }
+
+    /// Reads other copies through until `needed` have proved whole.
+    pub fn prove(&self, id: Hash, others: &[Holder], needed: usize) -> Result<Proof, Shortfall> {
+        // By id, so that one store under two names, or our own, is never counted again.
+        let mut counted = BTreeSet::from([self.here.id]);
+        let mut causes = Vec::new();
+        for other in others {
+            if counted.contains(&other.id) {
+                continue;
+            }
+            let verdict = || -> Result<Option<&str>> {
+                Ok(match other.examine(id)? {
+                    Condition::Absent => Some("does not have it"),
+                    Condition::Damaged => Some("has a damaged copy"),
+                    // In this order: a mark is lifted only after the manifest has gone.
+                    Condition::Whole if other.store.has(&mark_key(id))? || !other.has(id)? => {
+                        Some("is dropping it too")
+                    }
+                    Condition::Whole => None,
+                })
+            };
+            match verdict() {
+                Ok(None) => drop(counted.insert(other.id)),
+                Ok(Some(cause)) => causes.push(format!("{} {cause}", other.name)),
+                Err(error) => causes.push(format!("{} cannot be checked: {error:#}", other.name)),
+            }
+            if counted.len() > needed {
+                return Ok(Proof(id));
+            }
+        }
+        Err(Shortfall { found: counted.len() - 1, causes })
+    }
+
+    /// Returns the bytes freed.
+    pub fn remove(&self, proofs: &[Proof]) -> Result<u64> {
+        self.directory
+            .delete(&proofs.iter().map(|proof| Manifest::key(proof.0)).collect::<Vec<_>>())?;
+        self.finish()
+    }
+
+    /// Sweeps up after each marked file that has lost its manifest, and lifts every mark.
+    fn finish(&self) -> Result<u64> {
+        let marked: Vec<Hash> =
+            self.directory.list(LEAVING_DIR)?.iter().filter_map(|name| name.parse().ok()).collect();
+        let mut unneeded: HashSet<Chunk> = HashSet::new();
+        for &id in &marked {
+            if !self.here.has(id)? {
+                let bytes = self.directory.get(&mark_key(id))?.unwrap_or_default();
+                unneeded.extend(Manifest::decode(id, &bytes).unwrap_or_default().0);
+            }
+        }
+        if !unneeded.is_empty() {
+            let _sweeping = self.directory.exclude_checks()?;
+            for id in self.here.manifests()? {
+                // A manifest that cannot be read might need any chunk, so the error stops the sweep.
+                for chunk in self.here.manifest(id)?.unwrap_or_default().0 {
+                    unneeded.remove(&chunk);
+                }
+            }
+            self.directory.delete(&unneeded.iter().map(Chunk::key).collect::<Vec<_>>())?;
+        }
+        self.directory.delete(&marked.into_iter().map(mark_key).collect::<Vec<_>>())?;
+        Ok(unneeded.iter().map(|chunk| u64::from(chunk.length)).sum())
+    }
+}
+
+impl Drop for Departure<'_> {
+    fn drop(&mut self) {
+        // A mark that stays only makes others more careful, and the next drop or fsck lifts it.
+        let _ = self.finish();
+    }
+}

@@ -1,0 +1,123 @@
+//! Copies large files between stores: in parallel, checked, and only the chunks that are lacking,
+//! so an interrupted copy resumes.
+
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use anyhow::{Context, Result, anyhow};
+use rayon::prelude::*;
+
+use super::{Chunk, Depth, Holder, Manifest};
+use crate::model::Hash;
+use crate::progress::{Progress, Task, Unit};
+
+const WORKERS: usize = 4;
+const BATCH_BYTES: u64 = 8 << 20;
+
+#[derive(Default)]
+pub struct Transferred {
+    pub done: Vec<Hash>,
+    pub failed: Vec<(Hash, anyhow::Error)>,
+    /// Of chunks that crossed.
+    pub bytes: u64,
+}
+
+/// The first source's answer that is good. Failing that, what each one said.
+fn from_any<T>(sources: &[&Holder], read: impl Fn(&Holder) -> Result<T>) -> Result<T> {
+    let mut causes = Vec::new();
+    for source in sources {
+        match read(source) {
+            Ok(found) => return Ok(found),
+            Err(error) => causes.push(format!("{}: {error:#}", source.name)),
+        }
+    }
+    Err(if causes.is_empty() {
+        anyhow!("no store that has it can be reached")
+    } else {
+        anyhow!(causes.join("; "))
+    })
+}
+
+fn batches(chunks: &[Chunk]) -> Vec<&[Chunk]> {
+    let mut bytes = 0;
+    let is_full = |chunk: &Chunk| {
+        bytes += u64::from(chunk.length);
+        bytes >= BATCH_BYTES && std::mem::take(&mut bytes) > 0
+    };
+    chunks.split_inclusive(is_full).collect()
+}
+
+struct Job<'a> {
+    id: Hash,
+    /// Those that have the manifest come first. The others may still have a good chunk.
+    sources: Vec<&'a Holder>,
+    size: u64,
+}
+
+impl Job<'_> {
+    fn manifest(&self) -> Result<Manifest> {
+        from_any(&self.sources, |source| {
+            source.manifest(self.id)?.context("it does not have the file")
+        })
+    }
+
+    fn run(&self, to: &Holder, depth: Depth, task: &dyn Task, crossed: &AtomicU64) -> Result<()> {
+        let manifest = self.manifest()?;
+        let lacking = to.lacking(&manifest.distinct_chunks(), depth)?;
+        let bytes_of =
+            |chunks: &[Chunk]| chunks.iter().map(|chunk| u64::from(chunk.length)).sum::<u64>();
+        task.advance(self.size.saturating_sub(bytes_of(&lacking)));
+        batches(&lacking).into_par_iter().try_for_each(|batch| -> Result<()> {
+            let read = |chunk: &Chunk| {
+                Ok((*chunk, from_any(&self.sources, |source| source.chunk(chunk))?))
+            };
+            let chunks = batch.iter().map(read).collect::<Result<Vec<_>>>()?;
+            to.put_chunks(&chunks).with_context(|| format!("cannot write to {}", to.name))?;
+            task.advance(bytes_of(batch));
+            crossed.fetch_add(bytes_of(batch), Ordering::Relaxed);
+            Ok(())
+        })?;
+        to.seal(&manifest).map(drop)
+    }
+}
+
+/// Copies each file from whichever sources have it. `depth` is how the target's own chunks are
+/// checked before they are counted on. One file's failure does not stop the others.
+pub fn transfer(
+    files: &[Hash],
+    sources: &[Holder],
+    to: &Holder,
+    depth: Depth,
+    progress: &dyn Progress,
+) -> Result<Transferred> {
+    let mut result = Transferred::default();
+    if files.is_empty() {
+        return Ok(result);
+    }
+    // Our own threads, since they mostly wait, and must not hold up a scan.
+    let workers = rayon::ThreadPoolBuilder::new().num_threads(WORKERS).build()?;
+    let plan = |&id: &Hash| {
+        let (mut having, others): (Vec<_>, Vec<_>) =
+            sources.iter().partition(|source| source.has(id).unwrap_or(false));
+        having.extend(others);
+        let job = Job { id, sources: having, size: 0 };
+        Job { size: job.manifest().map_or(0, |manifest| manifest.size()), ..job }
+    };
+    let jobs: Vec<Job<'_>> = workers.install(|| files.par_iter().map(plan).collect());
+    let task = progress.start(
+        &format!("copying to {}", to.name),
+        jobs.iter().map(|job| job.size).sum(),
+        Unit::Bytes,
+    );
+    let crossed = AtomicU64::new(0);
+    let outcomes: Vec<_> = workers.install(|| {
+        jobs.par_iter().map(|job| (job.id, job.run(to, depth, &*task, &crossed))).collect()
+    });
+    for (id, outcome) in outcomes {
+        match outcome {
+            Ok(()) => result.done.push(id),
+            Err(error) => result.failed.push((id, error)),
+        }
+    }
+    result.bytes = crossed.into_inner();
+    Ok(result)
+}

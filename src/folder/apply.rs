@@ -1,0 +1,405 @@
+//! Carries out a plan. Each step checks the disk just before it acts, so uncommitted work
+//! survives, and each finds its own work done, so running it again finishes an interrupted one.
+
+use std::collections::{BTreeSet, HashMap, HashSet};
+use std::io::{self, Write};
+use std::sync::{Mutex, PoisonError};
+
+use anyhow::Result;
+use serde::Serialize;
+
+use super::disk::Disk;
+use super::ignore_rules::{GitTracked, is_ignore_file};
+use super::index::{Index, Tracked, TrackedDir};
+use super::plan::{Put, Wanted};
+use crate::model::{Content, Mtime, Name, RepoPath};
+use crate::os::{Kind, Stat};
+use crate::progress::Progress;
+
+/// What an update needs from the rest of the replica.
+pub trait Source: Sync {
+    /// Writes the content, and fails if it does not match its hash.
+    fn write_content(&self, content: &Content, out: &mut dyn Write) -> Result<()>;
+    /// Called once, before the first change to the disk.
+    fn before_changes(&self) -> Result<()>;
+    fn file_system_time(&self) -> io::Result<Mtime>;
+    fn git_tracked(&self) -> &GitTracked;
+    fn progress(&self) -> &dyn Progress;
+}
+
+/// Why a path was left as it is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Obstacle {
+    /// It, or a directory above it, has been edited, moved or deleted since the last commit.
+    Uncommitted,
+    /// An untracked or ignored file has the name.
+    Untracked,
+    /// This file system takes the name for another one that is there.
+    SameName,
+    TrackedByGit,
+    Failed,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+pub struct Blocked {
+    pub path: RepoPath,
+    pub reason: Obstacle,
+    pub detail: String,
+}
+
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct Updated {
+    pub written: usize,
+    pub removed: usize,
+    pub moved: usize,
+    pub blocked: Vec<Blocked>,
+    #[serde(skip)]
+    pub index_changed: bool,
+    #[serde(skip)]
+    pub touched_ignore_file: bool,
+}
+
+/// A step that did not happen.
+#[derive(Clone)]
+pub(super) struct Stop(pub Obstacle, pub String);
+
+impl From<Obstacle> for Stop {
+    fn from(obstacle: Obstacle) -> Self {
+        let detail = match obstacle {
+            Obstacle::Uncommitted => "it has uncommitted changes here",
+            Obstacle::Untracked => "an untracked or ignored file is in the way",
+            Obstacle::SameName => {
+                "this file system takes its name for another one in the directory"
+            }
+            Obstacle::TrackedByGit => "git tracks this path",
+            Obstacle::Failed => "the path is too long or too deep",
+        };
+        Self(obstacle, detail.into())
+    }
+}
+
+impl From<io::Error> for Stop {
+    fn from(error: io::Error) -> Self {
+        Self(Obstacle::Failed, error.to_string())
+    }
+}
+
+pub(super) type Step<T = ()> = Result<T, Stop>;
+
+pub(super) struct Updater<'a> {
+    pub disk: &'a dyn Disk,
+    pub source: &'a dyn Source,
+    pub index: &'a mut Index,
+    pub wanted: &'a Wanted<'a>,
+    pub result: Updated,
+    /// Directories whose entries must be durable before the index is.
+    pub touched: BTreeSet<RepoPath>,
+    has_begun: bool,
+    /// False after the folder was copied or its file system renumbered.
+    trusts_identities: bool,
+    spellings: Mutex<HashMap<RepoPath, HashSet<Box<[u8]>>>>,
+}
+
+/// Brings the folder, and `index` with it, as near to `wanted` as is safe.
+pub fn update(
+    index: &mut Index,
+    wanted: &Wanted<'_>,
+    disk: &dyn Disk,
+    source: &dyn Source,
+) -> Result<Updated> {
+    let root = RepoPath::root();
+    let identity = disk.stat_dir(&root)?.and_then(|stat| stat.stamp.identity.proof());
+    let trusts_identities =
+        identity.is_some() && identity == index.dirs.get(&root).map(|dir| dir.identity);
+    let (result, touched, spellings) = Default::default();
+    let mut updater = Updater {
+        disk,
+        source,
+        index,
+        wanted,
+        result,
+        touched,
+        has_begun: false,
+        trusts_identities,
+        spellings,
+    };
+    updater.move_dirs()?;
+    updater.change_files()?;
+    for path in &wanted.too_deep {
+        updater.block(path.clone(), Obstacle::Failed.into());
+    }
+    disk.flush_dirs(&updater.touched)?;
+    updater.result.index_changed |= !updater.touched.is_empty();
+    updater.result.blocked.sort();
+    Ok(updater.result)
+}
+
+impl Updater<'_> {
+    fn begin(&mut self) -> Result<()> {
+        if !std::mem::replace(&mut self.has_begun, true) {
+            self.source.before_changes()?;
+        }
+        Ok(())
+    }
+
+    pub fn block(&mut self, path: RepoPath, Stop(reason, detail): Stop) {
+        self.result.blocked.push(Blocked { path, reason, detail });
+    }
+
+    pub fn touch(&mut self, dir: &RepoPath, name: &Name) {
+        self.result.touched_ignore_file |= is_ignore_file(name.as_bytes());
+        if !self.touched.contains(dir) {
+            self.touched.insert(dir.clone());
+        }
+    }
+
+    /// Fails unless the directory lists this very name. Where the file system folds case or
+    /// normalises, a name can lead to a file that is another one's.
+    pub fn check_spelling(&self, dir: &RepoPath, name: &Name) -> Step {
+        let mut spellings = self.spellings.lock().unwrap_or_else(PoisonError::into_inner);
+        if spellings.get(dir).is_none_or(|names| !names.contains(name.as_bytes())) {
+            spellings.insert(
+                dir.clone(),
+                self.disk.list(dir)?.into_iter().map(|(name, _)| name).collect(),
+            );
+        }
+        if spellings[dir].contains(name.as_bytes()) {
+            Ok(())
+        } else {
+            Err(Obstacle::SameName.into())
+        }
+    }
+
+    /// Fails unless the directory on disk is still the tracked one.
+    pub fn check_dir(&self, path: &RepoPath) -> Step {
+        let (Some(tracked), Some(stat)) = (self.index.dirs.get(path), self.disk.stat_dir(path)?)
+        else {
+            return Err(Obstacle::Uncommitted.into());
+        };
+        if tracked.is_mount_point {
+            let above = self.disk.stat_dir(&path.parent().unwrap_or_default())?;
+            if above.is_some_and(|above| above.device == stat.device) {
+                return Err(Stop(
+                    Obstacle::Uncommitted,
+                    format!("the disk at {path} is not mounted"),
+                ));
+            }
+        } else if self.trusts_identities && stat.stamp.identity != tracked.identity {
+            return Err(Obstacle::Uncommitted.into());
+        }
+        Ok(())
+    }
+
+    pub fn check_not_gits(&self, dir: &RepoPath, name: &Name) -> Step {
+        if self.source.git_tracked().has(dir, name) {
+            Err(Obstacle::TrackedByGit.into())
+        } else {
+            Ok(())
+        }
+    }
+
+    fn move_dirs(&mut self) -> Result<()> {
+        let mut failed = BTreeSet::new();
+        loop {
+            let ready = self.wanted.ready_moves(self.index, &failed);
+            if ready.is_empty() {
+                return Ok(());
+            }
+            self.begin()?;
+            for (from, to, id) in ready {
+                if self.move_dir(&from, &to).is_err() {
+                    failed.insert(id);
+                }
+            }
+        }
+    }
+
+    fn move_dir(&mut self, from: &RepoPath, to: &RepoPath) -> Step {
+        let (Some((from_dir, from_name)), Some((to_dir, to_name))) = (from.split(), to.split())
+        else {
+            return Err(Obstacle::Failed.into());
+        };
+        if self.source.git_tracked().has_under(from) {
+            return Err(Obstacle::TrackedByGit.into());
+        }
+        self.check_not_gits(&to_dir, &to_name)?;
+        self.make_dir(&to_dir)?;
+        let identity = self.index.dirs.get(from).map(|dir| dir.identity);
+        let is_done =
+            self.disk.stat_dir(to)?.is_some_and(|stat| Some(stat.stamp.identity) == identity)
+                && self.check_spelling(&to_dir, &to_name).is_ok();
+        if !is_done {
+            self.check_dir(from)?;
+            self.check_dir(&to_dir)?;
+            self.disk.rename(
+                (&from_dir, from_name.as_bytes()),
+                (&to_dir, to_name.as_bytes()),
+                false,
+            )?;
+        }
+        self.index.move_dir(from, to);
+        self.touched = std::mem::take(&mut self.touched)
+            .into_iter()
+            .map(|dir| dir.rebase(from, to).unwrap_or(dir))
+            .collect();
+        self.touched.extend([from_dir, to_dir]);
+        self.result.moved += 1;
+        Ok(())
+    }
+
+    /// Makes a wanted directory and those above it, or takes on one that is there.
+    fn make_dir(&mut self, path: &RepoPath) -> Step {
+        if self.index.dirs.contains_key(path) {
+            return Ok(());
+        }
+        let (Some((parent, name)), Some(id)) = (path.split(), self.wanted.dir_id(path)) else {
+            return Err(Obstacle::Failed.into());
+        };
+        self.make_dir(&parent)?;
+        self.check_dir(&parent)?;
+        self.check_not_gits(&parent, &name)?;
+        if self.index.get(&parent, &name).is_some() {
+            return Err(Obstacle::Uncommitted.into());
+        }
+        match self.disk.make_dir((&parent, name.as_bytes())) {
+            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
+                self.check_spelling(&parent, &name)?
+            }
+            other => other?,
+        }
+        let identity = self.disk.stat_dir(path)?.ok_or(Obstacle::Untracked)?.stamp.identity;
+        self.index.dirs.insert(path.clone(), TrackedDir { id, identity, ..TrackedDir::default() });
+        self.touch(&parent, &name);
+        Ok(())
+    }
+
+    /// In an order that lets a name change its kind or its case: what leaves goes first.
+    fn change_files(&mut self) -> Result<()> {
+        let mut plan = self.wanted.plan(self.index);
+        self.result.index_changed = !plan.relabel.is_empty() || !plan.relabel_dirs.is_empty();
+        for (path, id) in plan.relabel_dirs.drain(..) {
+            self.index.dirs.entry(path).and_modify(|dir| dir.id = id);
+        }
+        for Put { dir, name, file, .. } in plan.relabel.drain(..) {
+            self.index.set(&dir, &name, Some(file));
+        }
+        if plan.file_count() + plan.make_dirs.len() > 0 {
+            self.begin()?;
+        }
+        plan.put.retain(|put| put.reusing.is_none() || self.rename_file(put).is_err());
+        self.remove_files(&plan.remove);
+        for path in &plan.remove_dirs {
+            if let Err(stop) = self.remove_dir(path) {
+                self.block(path.clone(), stop);
+            }
+        }
+        for path in &plan.make_dirs {
+            // One report covers all that is under a directory which cannot be made.
+            if path.parent().is_some_and(|parent| self.index.dirs.contains_key(&parent))
+                && let Err(stop) = self.make_dir(path)
+                && !self.is_ignored_and_gone(&path.parent().unwrap_or_default())
+            {
+                self.block(path.clone(), stop);
+            }
+        }
+        plan.put.retain(|put| self.index.dirs.contains_key(&put.dir));
+        self.write_files(plan.put)
+    }
+
+    /// The user has ignored the directory and removed it, so changes to it need no report.
+    pub fn is_ignored_and_gone(&self, dir: &RepoPath) -> bool {
+        self.index.dirs.get(dir).is_some_and(|dir| dir.is_ignored)
+            && matches!(self.disk.stat_dir(dir), Ok(None))
+    }
+
+    /// The tracked file's state on disk if it is unchanged, or `None` if it is gone.
+    pub fn check_leaving(&self, dir: &RepoPath, name: &Name) -> Step<Option<Stat>> {
+        let stat =
+            self.disk.stat((dir, name.as_bytes()))?.filter(|stat| stat.kind != Kind::Directory);
+        let (Some(file), Some(stat)) = (self.index.get(dir, name), stat) else { return Ok(None) };
+        if self.source.git_tracked().has(dir, name) {
+            return Ok(None);
+        }
+        if !file.is_unchanged(&stat.stamp)
+            && self.check_spelling(dir, name).is_err_and(|stop| stop.0 == Obstacle::SameName)
+        {
+            return Ok(None);
+        }
+        if file.is_on_disk(self.disk, (dir, name.as_bytes()), &stat)? {
+            Ok(Some(stat))
+        } else {
+            Err(Obstacle::Uncommitted.into())
+        }
+    }
+
+    fn rename_file(&mut self, put: &Put) -> Step {
+        let (from_dir, from_name) = put.reusing.as_ref().ok_or(Obstacle::Failed)?;
+        self.check_not_gits(&put.dir, &put.name)?;
+        self.make_dir(&put.dir)?;
+        self.check_dir(&put.dir)?;
+        self.check_leaving(from_dir, from_name)?.ok_or(Obstacle::Uncommitted)?;
+        let to = (&put.dir, put.name.as_bytes());
+        self.disk.rename((from_dir, from_name.as_bytes()), to, false)?;
+        // Unsettled, so that the next scan reads it, in case an edit slipped in before the rename.
+        let stamp = self.disk.stat(to)?.map(|stat| stat.stamp).unwrap_or_default();
+        self.index.set(from_dir, from_name, None);
+        self.index.set(&put.dir, &put.name, Some(Tracked { stamp, ..put.file.clone() }));
+        self.touch(from_dir, from_name);
+        self.touch(&put.dir, &put.name);
+        self.result.moved += 1;
+        Ok(())
+    }
+
+    pub fn remove_files(&mut self, files: &[(RepoPath, Name)]) {
+        for (dir, name) in files {
+            if let Err(stop) = self.remove_file(dir, name) {
+                self.block(dir.join(name), stop);
+            }
+        }
+    }
+
+    fn remove_file(&mut self, dir: &RepoPath, name: &Name) -> Step {
+        if self.check_leaving(dir, name)?.is_some() {
+            self.disk.remove((dir, name.as_bytes()), Kind::File)?;
+            self.result.removed += 1;
+        } else if self.index.get(dir, name).is_some() {
+            // On a disk that is not mounted, it only looks gone.
+            let is_mount =
+                |above: &RepoPath| self.index.dirs.get(above).is_some_and(|dir| dir.is_mount_point);
+            dir.ancestors().filter(is_mount).try_for_each(|mount| self.check_dir(&mount))?;
+        }
+        self.index.set(dir, name, None);
+        self.touch(dir, name);
+        Ok(())
+    }
+
+    /// A directory that still holds something stays, and stays tracked, so that no commit takes it for new.
+    fn remove_dir(&mut self, path: &RepoPath) -> Step {
+        let is_bare =
+            self.index.subtree(path).map(|(_, dir)| 1 + dir.files.len()).take(2).sum::<usize>()
+                == 1;
+        let Some((parent, name)) = path.split().filter(|_| is_bare) else { return Ok(()) };
+        if self.disk.stat_dir(path)?.is_some() {
+            let is_respelt = !self.disk.list(path)?.is_empty()
+                && self
+                    .check_spelling(&parent, &name)
+                    .is_err_and(|stop| stop.0 == Obstacle::SameName);
+            match self.disk.remove((&parent, name.as_bytes()), Kind::Directory) {
+                Err(_) if is_respelt => {}
+                Err(e)
+                    if matches!(
+                        e.kind(),
+                        io::ErrorKind::DirectoryNotEmpty | io::ErrorKind::ResourceBusy
+                    ) =>
+                {
+                    return Ok(());
+                }
+                other => other?,
+            }
+        }
+        self.index.dirs.remove(path);
+        self.touch(&parent, &name);
+        Ok(())
+    }
+}

@@ -1,0 +1,117 @@
+//! Tells which tracked directory each scanned one is: by inode, by name, then by content.
+
+use std::collections::{BTreeMap, BTreeSet, HashMap};
+
+use super::index::Index;
+use super::scan::Found;
+use crate::model::{Hash, Name, RepoPath};
+
+/// A file that this many vanished directories held says nothing about any of them.
+const TOO_COMMON: usize = 8;
+
+/// Maps scanned paths to tracked paths, one to one.
+pub fn match_dirs(index: &Index, found: &Found) -> BTreeMap<RepoPath, RepoPath> {
+    let mut anchors = by_identity(index, found);
+    let matches = by_name(index, found, &anchors);
+    if matches.len() == found.dirs.len() || matches.len() == index.dirs.len() {
+        return matches;
+    }
+    let guesses = by_content(index, found, &matches);
+    anchors = matches;
+    anchors.extend(guesses);
+    by_name(index, found, &anchors)
+}
+
+fn by_identity(index: &Index, found: &Found) -> BTreeMap<RepoPath, RepoPath> {
+    let mut matches = BTreeMap::from([(RepoPath::root(), RepoPath::root())]);
+    let mut displaced = HashMap::new();
+    for (path, dir) in index.dirs.iter().skip(1) {
+        if found
+            .dirs
+            .get(path)
+            .is_some_and(|found| found.identity == dir.identity && dir.identity.proof().is_some())
+        {
+            matches.insert(path.clone(), path.clone());
+        } else {
+            displaced.extend(dir.identity.proof().map(|identity| (identity, path)));
+        }
+    }
+    for (path, dir) in &found.dirs {
+        if !displaced.is_empty() && !matches.contains_key(path) {
+            matches.extend(displaced.remove(&dir.identity).map(|old| (path.clone(), old.clone())));
+        }
+    }
+    matches
+}
+
+/// Adds each directory that has the name of an unclaimed one in the same parent.
+fn by_name(
+    index: &Index,
+    found: &Found,
+    anchors: &BTreeMap<RepoPath, RepoPath>,
+) -> BTreeMap<RepoPath, RepoPath> {
+    let claimed: BTreeSet<&RepoPath> = anchors.values().collect();
+    let mut matches = anchors.clone();
+    for path in found.dirs.keys().filter(|path| !anchors.contains_key(*path)) {
+        let old = path.split().and_then(|(parent, name)| Some(matches.get(&parent)?.join(&name)));
+        if let Some(old) = old.filter(|old| index.dirs.contains_key(old) && !claimed.contains(old))
+        {
+            matches.insert(path.clone(), old);
+        }
+    }
+    matches
+}
+
+/// A new directory is a vanished one if it holds most of that one's files, under the same names.
+fn by_content(
+    index: &Index,
+    found: &Found,
+    matches: &BTreeMap<RepoPath, RepoPath>,
+) -> BTreeMap<RepoPath, RepoPath> {
+    let mut claimed: BTreeSet<&RepoPath> = matches.values().collect();
+    // What lies under a directory that the scan did not enter has not vanished.
+    let unlisted: BTreeSet<&RepoPath> = matches
+        .iter()
+        .filter(|(new, _)| found.dirs[*new].contents.is_none())
+        .map(|(_, old)| old)
+        .collect();
+    let mut holders: HashMap<(&Name, Hash), Vec<&RepoPath>> = HashMap::new();
+    for (path, dir) in
+        index.dirs.iter().filter(|(path, dir)| !claimed.contains(path) && !dir.is_ignored)
+    {
+        if path.ancestors().all(|above| !unlisted.contains(&above)) {
+            for (name, file) in &dir.files {
+                holders.entry((name, file.version.content.blake3)).or_default().push(path);
+            }
+        }
+    }
+    let mut votes: BTreeMap<(RepoPath, RepoPath), usize> = BTreeMap::new();
+    for (path, dir) in found.dirs.iter().filter(|(path, _)| !matches.contains_key(*path)) {
+        let files = dir.contents.iter().flat_map(|contents| &contents.files);
+        let held = files.filter_map(|file| holders.get(&(&file.name, file.seen?.content.blake3)));
+        for &old in held.filter(|olds| olds.len() < TOO_COMMON).flatten() {
+            // The file also speaks for the parents, as far up as the names agree.
+            for (new, old) in path.ancestors().zip(old.ancestors()) {
+                if matches.contains_key(&new) || claimed.contains(&old) {
+                    break;
+                }
+                let names_agree =
+                    new.split().map(|(_, name)| name) == old.split().map(|(_, name)| name);
+                *votes.entry((new, old)).or_default() += 1;
+                if !names_agree {
+                    break;
+                }
+            }
+        }
+    }
+    let mut ranked: Vec<_> = votes.iter().collect();
+    ranked.sort_by_key(|(_, count)| std::cmp::Reverse(**count));
+    let mut guesses = BTreeMap::new();
+    for ((new, old), count) in ranked {
+        let held: usize = index.subtree(old).map(|(_, dir)| dir.files.len()).sum();
+        if count * 2 > held && !guesses.contains_key(new) && claimed.insert(old) {
+            guesses.insert(new.clone(), old.clone());
+        }
+    }
+    guesses
+}

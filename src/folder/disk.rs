@@ -1,0 +1,83 @@
+//! What scanning and updating need from a file system. Tests put a model in its place.
+
+use std::collections::BTreeSet;
+use std::io::{self, Read, Write};
+
+use crate::model::{Hash, Mode, Mtime, RepoPath};
+use crate::os::{self, Kind, Listed, Root, Stat};
+
+/// A directory and a name in it. The name is raw, since temporary names are no valid names.
+pub type At<'a> = (&'a RepoPath, &'a [u8]);
+pub type Fill<'a> = &'a mut dyn FnMut(&mut dyn Write) -> anyhow::Result<()>;
+
+/// No operation passes through a symlink. Each is described on [`Root`].
+pub trait Disk: Sync {
+    fn list(&self, dir: &RepoPath) -> io::Result<Vec<Listed>>;
+    /// `None` where nothing is there.
+    fn stat(&self, at: At<'_>) -> io::Result<Option<Stat>>;
+    fn read(&self, at: At<'_>, mode: Mode) -> io::Result<Box<dyn Read + Send>>;
+    fn make_dir(&self, at: At<'_>) -> io::Result<()>;
+    fn remove(&self, at: At<'_>, kind: Kind) -> io::Result<()>;
+    fn rename(&self, from: At<'_>, to: At<'_>, replace: bool) -> io::Result<()>;
+    fn create(
+        &self,
+        at: At<'_>,
+        look: (Mode, Mtime),
+        permissions: Option<u32>,
+        fill: Fill<'_>,
+    ) -> anyhow::Result<()>;
+    fn flush(&self, items: &[At<'_>]) -> io::Result<()>;
+    fn flush_dirs(&self, dirs: &BTreeSet<RepoPath>) -> io::Result<()>;
+
+    fn stat_dir(&self, dir: &RepoPath) -> io::Result<Option<Stat>> {
+        self.stat((dir, b""))
+    }
+
+    fn hash(&self, at: At<'_>, mode: Mode) -> io::Result<Hash> {
+        Ok(blake3::Hasher::new().update_reader(self.read(at, mode)?)?.finalize().into())
+    }
+}
+
+impl Disk for Root {
+    fn list(&self, dir: &RepoPath) -> io::Result<Vec<Listed>> {
+        self.list(dir)
+    }
+
+    fn stat(&self, (dir, name): At<'_>) -> io::Result<Option<Stat>> {
+        os::if_found(self.stat(dir, name))
+    }
+
+    fn read(&self, (dir, name): At<'_>, mode: Mode) -> io::Result<Box<dyn Read + Send>> {
+        self.read(dir, name, mode)
+    }
+
+    fn make_dir(&self, (dir, name): At<'_>) -> io::Result<()> {
+        self.make_dir(dir, name)
+    }
+
+    fn remove(&self, (dir, name): At<'_>, kind: Kind) -> io::Result<()> {
+        self.remove(dir, name, kind)
+    }
+
+    fn rename(&self, from: At<'_>, to: At<'_>, replace: bool) -> io::Result<()> {
+        self.rename(from, to, replace)
+    }
+
+    fn create(
+        &self,
+        at: At<'_>,
+        (mode, mtime): (Mode, Mtime),
+        permissions: Option<u32>,
+        fill: Fill<'_>,
+    ) -> anyhow::Result<()> {
+        self.create(at, (mode, Some(mtime)), permissions, fill)
+    }
+
+    fn flush(&self, items: &[At<'_>]) -> io::Result<()> {
+        self.flush(items)
+    }
+
+    fn flush_dirs(&self, dirs: &BTreeSet<RepoPath>) -> io::Result<()> {
+        self.flush_dirs(dirs)
+    }
+}

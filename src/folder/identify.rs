@@ -1,0 +1,188 @@
+//! Finds out what each scanned file holds. It reads only those that the index cannot vouch for.
+
+use std::collections::HashMap;
+use std::io::{self, Read};
+use std::sync::OnceLock;
+
+use anyhow::Result;
+use rayon::prelude::*;
+
+use super::disk::Disk;
+use super::index::{Index, Tracked};
+use super::scan::{Found, FoundFile, Seen, Skip, Skipped};
+use super::stub;
+use crate::model::{Content, Hash, Mode, Mtime, RepoPath};
+use crate::os::{Kind, Stamp};
+use crate::progress::{Progress, Task, Unit};
+
+const ATTEMPTS: usize = 3;
+
+/// Where new content goes.
+pub trait Intake: Sync {
+    /// Files of this size or more stay out of git.
+    fn large_from(&self) -> u64;
+    fn take_small(&self, bytes: &[u8], blake3: Hash) -> Result<Content>;
+    fn take_large(&self, stamp: &Stamp, reader: &mut (dyn Read + Send)) -> Result<Content>;
+    /// Whether the log has such a large file. A stub for any other is an ordinary file.
+    fn knows_large(&self, content: &Content) -> bool;
+    /// Whether the file is to wait for a later scan, unread.
+    fn defers(&self, _dir: &RepoPath, _name: &crate::model::Name) -> bool {
+        false
+    }
+    /// Reads even files whose stamps are unchanged.
+    fn rehashes(&self) -> bool {
+        false
+    }
+}
+
+struct Reader<'a> {
+    disk: &'a dyn Disk,
+    index: &'a Index,
+    intake: &'a dyn Intake,
+    /// The file system's time before the scan.
+    now: Mtime,
+    known: OnceLock<HashMap<Hash, &'a Content>>,
+    task: Box<dyn Task>,
+}
+
+/// Tells a failure to read the user's file, which skips it, from a failure to store it, which
+/// ends the commit.
+struct Watched<'a> {
+    inner: Box<dyn Read + Send>,
+    task: &'a dyn Task,
+    failure: Option<io::Error>,
+}
+
+impl Read for Watched<'_> {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        match self.inner.read(buffer) {
+            Ok(length) => {
+                self.task.advance(length as u64);
+                Ok(length)
+            }
+            Err(error) if error.kind() == io::ErrorKind::Interrupted => Err(error),
+            Err(error) => Err(self.failure.insert(error).kind().into()),
+        }
+    }
+}
+
+fn as_tracked(tracked: &Tracked) -> Seen {
+    let (content, mode) = (tracked.version.content, tracked.version.mode);
+    Seen { content, mode, is_stub: tracked.is_stub(), is_settled: true }
+}
+
+pub fn identify(
+    found: &mut Found,
+    disk: &dyn Disk,
+    index: &Index,
+    intake: &dyn Intake,
+    now: Mtime,
+    progress: &dyn Progress,
+) -> Result<()> {
+    // For files that a directory's move has carried elsewhere, stamps and all.
+    let by_inode: OnceLock<HashMap<u64, &Tracked>> = OnceLock::new();
+    let moved = |stamp: &Stamp| {
+        let all = || index.files().map(|(_, _, file)| (file.stamp.identity.inode, file)).collect();
+        by_inode.get_or_init(all).get(&stamp.identity.inode).copied()
+    };
+    let mut unread = Vec::new();
+    for (path, dir) in &mut found.dirs {
+        let tracked_dir = index.dirs.get(path);
+        for file in dir.contents.iter_mut().flat_map(|contents| &mut contents.files) {
+            let here = tracked_dir.and_then(|dir| dir.files.get(&file.name)).map(|file| &**file);
+            let tracked = here.or_else(|| moved(&file.stamp));
+            match tracked.filter(|tracked| tracked.is_unchanged(&file.stamp) && !intake.rehashes())
+            {
+                Some(tracked) => file.seen = Some(as_tracked(tracked)),
+                None if intake.defers(path, &file.name) => {}
+                None => unread.push((path, file, here)),
+            }
+        }
+    }
+    let bytes = unread.iter().fold(0, |sum: u64, (_, file, _)| sum.saturating_add(file.stamp.size));
+    let task = progress.start("reading", bytes, Unit::Bytes);
+    let reader = Reader { disk, index, intake, now, known: OnceLock::new(), task };
+    let skipped = unread
+        .into_par_iter()
+        .filter_map(|(dir, file, here)| reader.read(dir, file, here).transpose());
+    found.skipped.extend(skipped.collect::<Result<Vec<_>>>()?);
+    found.skipped.sort();
+    Ok(())
+}
+
+impl Reader<'_> {
+    /// Sets `file.seen`, or says why it cannot.
+    fn read(
+        &self,
+        dir: &RepoPath,
+        file: &mut FoundFile,
+        tracked: Option<&Tracked>,
+    ) -> Result<Option<Skipped>> {
+        let at = (dir, file.name.as_bytes());
+        for _ in 0..ATTEMPTS {
+            let read = self.read_once(dir, file)?;
+            match (read, self.disk.stat(at)) {
+                (_, Ok(None)) => break,
+                (_, Ok(Some(after))) if after.kind != Kind::File => break,
+                (_, Ok(Some(after))) if after.stamp != file.stamp => file.stamp = after.stamp,
+                (Err(error), _) | (_, Err(error)) => {
+                    return Ok(Some(Skipped::new(dir, at.1, Skip::Unreadable, error)));
+                }
+                (Ok(mut seen), _) => {
+                    if let Some(tracked) =
+                        tracked.filter(|tracked| !seen.is_stub && !tracked.is_stub())
+                    {
+                        seen.mode = tracked.mode_of(&file.stamp);
+                    }
+                    file.seen = Some(seen);
+                    return Ok(None);
+                }
+            }
+        }
+        Ok(Some(Skipped::new(dir, at.1, Skip::Changing, "it changed while it was read")))
+    }
+
+    fn read_once(&self, dir: &RepoPath, file: &FoundFile) -> Result<io::Result<Seen>> {
+        let inner = match self.disk.read((dir, file.name.as_bytes()), file.stamp.mode) {
+            Ok(inner) => inner,
+            Err(error) => return Ok(Err(error)),
+        };
+        let mut reader = Watched { inner, task: &*self.task, failure: None };
+        let seen = self.take(&file.stamp, &mut reader);
+        reader.failure.map_or(seen.map(Ok), |failure| Ok(Err(failure)))
+    }
+
+    /// Every hash comes from the very bytes that are stored, so they match even if the file changes.
+    fn take(&self, stamp: &Stamp, reader: &mut Watched<'_>) -> Result<Seen> {
+        let is_settled = stamp.is_settled(self.now);
+        let seen = |content| Seen { content, mode: stamp.mode, is_stub: false, is_settled };
+        let is_link = stamp.mode == Mode::Symlink;
+        let is_large = !is_link && stamp.size >= self.intake.large_from();
+        if is_large && stamp.size > stub::MOST_BYTES {
+            return self.intake.take_large(stamp, &mut reader.take(stamp.size)).map(seen);
+        }
+        let most = if is_link { crate::model::limits::PATH_BYTES as u64 } else { stamp.size };
+        let mut bytes = Vec::with_capacity(stamp.size as usize);
+        reader.take(most).read_to_end(&mut bytes)?;
+        if let Some((content, mode)) =
+            stub::parse(&bytes).filter(|(content, _)| self.intake.knows_large(content))
+        {
+            return Ok(Seen { content, mode, is_stub: true, is_settled });
+        }
+        if is_large {
+            return self.intake.take_large(stamp, &mut &*bytes).map(seen);
+        }
+        let known = self.known.get_or_init(|| {
+            let contents = self.index.files().map(|(_, _, file)| &file.version.content);
+            contents
+                .filter(|content| content.manifest().is_none())
+                .map(|content| (content.blake3, content))
+                .collect()
+        });
+        let blake3 = Hash::of(&bytes);
+        known
+            .get(&blake3)
+            .map_or_else(|| self.intake.take_small(&bytes, blake3), |content| Ok(**content))
+            .map(seen)
+    }
+}

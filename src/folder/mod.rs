@@ -1,0 +1,28 @@
+//! The folder on disk. Reading it is scan, identify, record; updating it is plan, then apply.
+//!
+//! Three trees meet here: what is on disk, what the folder last agreed with the log (the
+//! [`Index`]), and what replay wants.
+
+mod apply;
+mod dir_moves;
+mod disk;
+mod identify;
+mod ignore_rules;
+mod index;
+#[cfg(test)]
+pub mod memory_disk;
+mod pairing;
+mod plan;
+mod record;
+mod scan;
+pub mod stub;
+mod write_files;
+
+pub use apply::{Blocked, Obstacle, Source, Updated, update};
+pub use disk::Disk;
+pub use identify::{Intake, identify};
+pub use ignore_rules::GitTracked;
+pub use index::{Index, Tracked, TrackedDir};
+pub use plan::{Presence, Wanted};
+pub use record::{Changes, Recording, mark_ignored, record};
+pub use scan::{Found, Scope, Seen, Skip, Skipped, scan};

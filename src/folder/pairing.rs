@@ -1,0 +1,286 @@
+//! Pairs the files that left a name with those that arrived at one: edits, renames and copies.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::hash::Hash as Key;
+
+use super::index::{Index, Tracked};
+use super::record::Recording;
+use super::scan::Seen;
+use crate::model::{Copy, Hash, Held, Mode, Name, Place, Record, Removal, RepoPath, Version};
+use crate::os::Stamp;
+
+/// A tracked file whose name no longer holds it.
+pub struct Left {
+    at: Place,
+    file: Tracked,
+}
+
+impl Left {
+    pub fn new(dir: &RepoPath, on_disk: &Name, file: Tracked) -> Self {
+        Self {
+            at: Place {
+                dir: Some(file.home),
+                dir_path: dir.clone(),
+                name: file.name(on_disk).clone(),
+            },
+            file,
+        }
+    }
+
+    fn is_ordinary(&self) -> bool {
+        self.file.copy_of.is_none()
+    }
+
+    /// What a record that replaces it may claim to have had.
+    fn was(&self) -> Option<Held> {
+        (!self.file.is_guess).then(|| self.file.held())
+    }
+}
+
+/// A file that its name did not hold before.
+pub struct Arrived {
+    pub at: Place,
+    pub on_disk: Name,
+    pub stamp: Stamp,
+    pub seen: Seen,
+}
+
+impl Arrived {
+    fn look(&self) -> (Hash, Mode) {
+        (self.seen.content.blake3, self.seen.mode)
+    }
+
+    fn tracked_as(&self, like: Tracked) -> Tracked {
+        let stub_of = self.seen.is_stub.then(|| self.at.name.clone());
+        Tracked {
+            stub_of,
+            stamp: self.stamp,
+            is_settled: self.seen.is_settled,
+            is_ignored: false,
+            ..like
+        }
+    }
+}
+
+#[derive(Default)]
+pub struct Pairing {
+    pub left: Vec<Left>,
+    arrived: Vec<Arrived>,
+    /// For each arrival, the ordinary file that had its name.
+    replaces: Vec<Option<usize>>,
+}
+
+/// Equal for files that could be copies of each other. Empty ones are too alike to tell.
+fn likeness(size: u64, (blake3, mode): (Hash, Mode)) -> Option<(Hash, bool)> {
+    (size > 0).then_some((blake3, mode == Mode::Symlink))
+}
+
+impl Pairing {
+    /// Takes one directory's changes. A stub and its file have one name for the user, so
+    /// trading one for the other, or having both, changes nothing.
+    pub fn add_dir(
+        &mut self,
+        kept: &mut BTreeMap<Name, Box<Tracked>>,
+        arrived: Vec<Arrived>,
+        left: Vec<Left>,
+    ) {
+        if arrived.is_empty() && left.is_empty() {
+            return;
+        }
+        let mut holders: HashMap<Name, Name> = kept
+            .iter()
+            .filter_map(|(on_disk, file)| Some((file.stub_of.clone()?, on_disk.clone())))
+            .collect();
+        let twin = |kept: &BTreeMap<Name, Box<Tracked>>,
+                    holders: &HashMap<Name, Name>,
+                    name: &Name,
+                    look| {
+            let holder = kept.get(name).or_else(|| kept.get(holders.get(name)?));
+            holder.filter(|file| file.version.look() == look).map(|file| Tracked::clone(file))
+        };
+        let left_at: HashMap<&Name, &Left> =
+            left.iter().map(|left| (&left.at.name, left)).collect();
+        let mut changed = Vec::new();
+        for arrival in arrived {
+            let same = left_at
+                .get(&arrival.at.name)
+                .filter(|left| left.file.version.look() == arrival.look());
+            match same
+                .map(|left| left.file.clone())
+                .or_else(|| twin(kept, &holders, &arrival.at.name, arrival.look()))
+            {
+                Some(file) => {
+                    kept.insert(arrival.on_disk.clone(), Box::new(arrival.tracked_as(file)));
+                    holders.insert(arrival.at.name, arrival.on_disk);
+                }
+                None => changed.push(arrival),
+            }
+        }
+        let mut vacated = HashMap::new();
+        for left in left {
+            if twin(kept, &holders, &left.at.name, left.file.version.look()).is_none() {
+                vacated.extend(left.is_ordinary().then(|| (left.at.name.clone(), self.left.len())));
+                self.left.push(left);
+            }
+        }
+        self.replaces.extend(changed.iter().map(|arrival| vacated.remove(&arrival.at.name)));
+        self.arrived.extend(changed);
+    }
+
+    /// For each arrival, the file that was renamed to it.
+    fn find_renames(&self) -> Vec<Option<usize>> {
+        let by_identity: HashMap<_, usize> = (self.left.iter().enumerate())
+            .filter(|(_, left)| left.is_ordinary())
+            .filter_map(|(i, left)| Some((left.file.stamp.identity.proof()?, i)))
+            .collect();
+        let moved_here = |arrival: &Arrived| by_identity.get(&arrival.stamp.identity).copied();
+        // A name that is filled again was edited, as by an editor that moves the old file aside,
+        // unless another tracked file has moved in, as in a swap.
+        let mut is_free: Vec<bool> = self.left.iter().map(Left::is_ordinary).collect();
+        for (arrival, &replaced) in self.arrived.iter().zip(&self.replaces) {
+            if let Some(replaced) = replaced {
+                let is_intact =
+                    |i: usize| i != replaced && self.left[i].file.version.look() == arrival.look();
+                is_free[replaced] = moved_here(arrival).is_some_and(is_intact);
+            }
+        }
+        let mut sources = vec![None; self.arrived.len()];
+        for (source, arrival) in sources.iter_mut().zip(&self.arrived) {
+            *source = moved_here(arrival).filter(|&i| std::mem::take(&mut is_free[i]));
+        }
+        self.replaces.iter().flatten().for_each(|&replaced| is_free[replaced] = false);
+        self.pair_by(&mut sources, &mut is_free, |name, likeness| (name, likeness));
+        self.pair_by(&mut sources, &mut is_free, |_, likeness| likeness);
+        sources
+    }
+
+    fn pair_by<'a, K: Key + Eq>(
+        &'a self,
+        sources: &mut [Option<usize>],
+        is_free: &mut [bool],
+        key: impl Fn(&'a Name, (Hash, bool)) -> K,
+    ) {
+        let mut free: HashMap<K, Vec<usize>> = HashMap::new();
+        for (i, Left { at, file }) in
+            self.left.iter().enumerate().rev().filter(|(i, _)| is_free[*i])
+        {
+            if let Some(likeness) = likeness(file.version.content.size, file.version.look()) {
+                free.entry(key(&at.name, likeness)).or_default().push(i);
+            }
+        }
+        for ((source, arrival), replaced) in
+            sources.iter_mut().zip(&self.arrived).zip(&self.replaces)
+        {
+            if let (None, None, Some(likeness)) =
+                (*source, replaced, likeness(arrival.seen.content.size, arrival.look()))
+            {
+                *source = free.get_mut(&key(&arrival.at.name, likeness)).and_then(Vec::pop);
+                source.iter().for_each(|&i| is_free[i] = false);
+            }
+        }
+    }
+
+    /// For each new content that a tracked file had, one such file.
+    fn find_originals(&self, kept: &Index) -> HashMap<Hash, (Place, Held)> {
+        let is_copyable = |arrival: &&Arrived| {
+            arrival.seen.content.size > 0 && arrival.seen.mode != Mode::Symlink
+        };
+        let mut sought: HashSet<Hash> =
+            self.arrived.iter().filter(is_copyable).map(|a| a.look().0).collect();
+        let kept = kept.files().map(|(dir, on_disk, file)| (dir, file.name(on_disk), file));
+        let left = self.left.iter().map(|left| (&left.at.dir_path, &left.at.name, &left.file));
+        let mut originals = HashMap::new();
+        for (dir, name, file) in kept.chain(left) {
+            if sought.is_empty() {
+                break;
+            }
+            let (blake3, mode) = file.version.look();
+            if file.copy_of.is_none() && mode != Mode::Symlink && sought.remove(&blake3) {
+                let at = Place { dir: Some(file.home), dir_path: dir.clone(), name: name.clone() };
+                originals.insert(blake3, (at, file.held()));
+            }
+        }
+        originals
+    }
+
+    /// Adds the records, and the arrivals to `index`. Returns the directory of each deleted file.
+    pub fn record(
+        self,
+        index: &mut Index,
+        recording: &mut Recording<'_>,
+        records: &mut Vec<Record>,
+    ) -> Vec<RepoPath> {
+        let sources = self.find_renames();
+        let originals = self.find_originals(index);
+        let renamed: HashSet<usize> = sources.iter().flatten().copied().collect();
+        let refilled: HashSet<usize> = self.replaces.iter().flatten().copied().collect();
+        records.reserve(self.arrived.len() + self.left.len());
+        for ((arrival, source), replaced) in
+            self.arrived.into_iter().zip(sources).zip(self.replaces)
+        {
+            let replaced = replaced.filter(|i| !renamed.contains(i)).map(|i| &self.left[i]);
+            let original =
+                originals.get(&arrival.look().0).filter(|_| arrival.seen.mode != Mode::Symlink);
+            let (content, mode, to) = (arrival.seen.content, arrival.seen.mode, arrival.at.clone());
+            let version =
+                Version { id: recording.ids.version(), content, mode, mtime: arrival.stamp.mtime };
+            let mut tracked = Tracked::new(version.id, version, to.dir.unwrap_or_default());
+            let copy = |from: &Place, source, version, was, rename| {
+                let copy = Copy {
+                    from: from.clone(),
+                    to: to.clone(),
+                    source: Some(source),
+                    version: Some(version),
+                    was,
+                    rename,
+                };
+                Record::Copied(Box::new(copy))
+            };
+            match (source.map(|i| &self.left[i]), replaced, original) {
+                (Some(Left { at, file }), ..) => {
+                    records.push(copy(
+                        at,
+                        file.held(),
+                        file.version,
+                        replaced.and_then(Left::was),
+                        true,
+                    ));
+                    tracked.file = file.file;
+                    if file.version.look() == version.look() {
+                        tracked.version = file.version;
+                    } else {
+                        records.push(Record::Modified { at: to, version, was: Some(file.held()) });
+                    }
+                }
+                (None, Some(old), _) => {
+                    records.push(Record::Modified { at: old.at.clone(), version, was: old.was() });
+                    (tracked.file, tracked.home) =
+                        (old.was().map_or(version.id, |was| was.file), old.file.home);
+                }
+                (None, None, Some((from, source))) => {
+                    records.push(copy(from, *source, version, None, false))
+                }
+                (None, None, None) => records.push(Record::NewFile {
+                    at: to,
+                    version,
+                    collisions: recording.collisions,
+                }),
+            }
+            index.set(&arrival.at.dir_path, &arrival.on_disk, Some(arrival.tracked_as(tracked)));
+        }
+        let mut deleted = Vec::new();
+        for (i, Left { mut at, file }) in
+            self.left.into_iter().enumerate().filter(|(i, _)| !refilled.contains(i))
+        {
+            let was = Some(file.held());
+            let removal = match file.copy_of {
+                Some(beside) => Removal::ConflictCopy(std::mem::replace(&mut at.name, beside)),
+                None if renamed.contains(&i) => Removal::Renamed,
+                None => Removal::Plain,
+            };
+            deleted.extend((removal != Removal::Renamed).then(|| at.dir_path.clone()));
+            records.push(Record::Deleted { at, was, removal });
+        }
+        deleted
+    }
+}

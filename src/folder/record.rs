@@ -1,0 +1,320 @@
+//! Turns the difference between the index and a scan into records. No I/O.
+
+use std::collections::{BTreeMap, HashSet};
+
+use super::dir_moves::match_dirs;
+use super::ignore_rules::GitTracked;
+use super::index::{Index, TrackedDir};
+use super::pairing::{Arrived, Left, Pairing};
+use super::scan::{Contents, Found};
+use super::stub;
+use crate::model::{Collisions, DirId, IdSource, Name, Place, Record, RepoPath};
+use crate::os::Identity;
+use crate::replay::Tree;
+
+/// What making records needs, besides the two trees that it compares.
+pub struct Recording<'a> {
+    pub tree: &'a Tree,
+    pub git_tracked: &'a GitTracked,
+    pub collisions: Collisions,
+    pub ids: IdSource,
+}
+
+#[derive(Default)]
+pub struct Changes {
+    pub records: Vec<Record>,
+    /// True also where only stamps changed.
+    pub index_changed: bool,
+    /// Files deleted, not counting moves.
+    pub deleted: usize,
+    pub tracked_before: usize,
+    /// Former mount points under which every file is gone.
+    pub unplugged: Vec<RepoPath>,
+}
+
+impl Changes {
+    pub fn is_mass_delete(&self) -> bool {
+        !self.unplugged.is_empty() || (self.deleted >= 20 && self.deleted * 2 > self.tracked_before)
+    }
+}
+
+/// What became of a tracked directory.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Fate {
+    Listed,
+    /// Not looked into, so it keeps all that it had.
+    Kept,
+    Ignored,
+    Gone,
+}
+
+struct Recorder<'a> {
+    found: &'a Found,
+    recording: Recording<'a>,
+    /// Files that are there and were not read. One of them may be a tracked file, moved.
+    unread: HashSet<Identity>,
+    new: Index,
+    changes: Changes,
+    pairing: Pairing,
+}
+
+/// Brings `index` in line with `found`, and returns the records that say the same.
+pub fn record(index: &mut Index, found: &Found, recording: Recording<'_>) -> Changes {
+    let matches = match_dirs(index, found);
+    let changes = Changes { tracked_before: index.file_count(), ..Changes::default() };
+    let files =
+        found.dirs.values().flat_map(|dir| &dir.contents).flat_map(|contents| &contents.files);
+    let unread = files.filter(|file| file.seen.is_none()).map(|file| file.stamp.identity).collect();
+    let mut recorder = Recorder {
+        found,
+        recording,
+        unread,
+        new: Index::default(),
+        changes,
+        pairing: Pairing::default(),
+    };
+    let unplugged = recorder.former_mount_points(index, &matches);
+    recorder.place_dirs(index, &matches);
+    let deleted_dirs = recorder.carry_over(std::mem::take(index), &matches);
+    for (path, dir) in &found.dirs {
+        if let Some(contents) = &dir.contents {
+            recorder.compare_files(path, contents);
+        }
+    }
+    let Recorder { mut new, mut changes, pairing, mut recording, .. } = recorder;
+    let deleted = pairing.record(&mut new, &mut recording, &mut changes.records);
+    changes.records.extend(deleted_dirs.into_iter().rev());
+    changes.deleted = deleted.len();
+    for (path, held) in unplugged {
+        let gone = deleted.iter().filter(|dir| dir.is_within(&path)).count();
+        changes.unplugged.extend((held > 0 && gone >= held).then_some(path));
+    }
+    changes.index_changed |= !changes.records.is_empty();
+    *index = new;
+    changes
+}
+
+/// Notes what the ignore files cover now, and changes nothing else.
+pub fn mark_ignored(index: &mut Index, found: &Found) {
+    let mut ignored_dirs = HashSet::new();
+    let rules = |dir: &RepoPath| Some(&found.dirs.get(dir)?.contents.as_ref()?.rules);
+    for (path, dir) in &mut index.dirs {
+        if let Some((parent, name)) = path.split()
+            && (ignored_dirs.contains(&parent)
+                || rules(&parent).is_some_and(|rules| rules.ignores(&parent, &name, true)))
+        {
+            dir.is_ignored = true;
+            ignored_dirs.insert(path.clone());
+        }
+        for (name, file) in &mut dir.files {
+            file.is_ignored |=
+                dir.is_ignored || rules(path).is_some_and(|rules| rules.ignores(path, name, false));
+        }
+    }
+}
+
+impl Recorder<'_> {
+    /// Each with the number of files that it held.
+    fn former_mount_points(
+        &self,
+        old: &Index,
+        matches: &BTreeMap<RepoPath, RepoPath>,
+    ) -> Vec<(RepoPath, usize)> {
+        let mut former = Vec::new();
+        for (path, _) in old.dirs.iter().filter(|(_, dir)| dir.is_mount_point) {
+            let now = matches.iter().find(|(_, old)| *old == path).map(|(new, _)| new);
+            if now.is_none_or(|now| !self.found.dirs[now].is_mount_point) {
+                let files = old.subtree(path).flat_map(|(_, dir)| dir.files.values());
+                former.push((
+                    now.unwrap_or(path).clone(),
+                    files.filter(|file| !file.is_ignored).count(),
+                ));
+            }
+        }
+        former
+    }
+
+    /// A directory of the code's own, with nothing of ours in it.
+    fn belongs_to_git(&self, path: &RepoPath, matches: &BTreeMap<RepoPath, RepoPath>) -> bool {
+        let git = self.recording.git_tracked;
+        let same_prefix = self.found.dirs.range::<RepoPath, _>(path..);
+        let same_prefix =
+            same_prefix.take_while(|(under, _)| under.as_bytes().starts_with(path.as_bytes()));
+        same_prefix.filter(|(under, _)| under.is_within(path)).all(|(under, dir)| {
+            let has_no_files =
+                dir.contents.as_ref().is_none_or(|contents| contents.files.is_empty());
+            has_no_files && git.has_under(under) && !matches.contains_key(under)
+        })
+    }
+
+    /// Records new and moved directories, parents first, so that no move makes a cycle on its way.
+    fn place_dirs(&mut self, old: &Index, matches: &BTreeMap<RepoPath, RepoPath>) {
+        for (path, found) in &self.found.dirs {
+            let place = path
+                .parent()
+                .and_then(|parent| Place::new(path, Some(self.new.dirs.get(&parent)?.id)));
+            let id = match (matches.get(path), place) {
+                (Some(from), place) => {
+                    let tracked = &old.dirs[from];
+                    let is_in_place = |to: &Place| {
+                        from.split().is_some_and(|(dir, name)| {
+                            matches.get(&to.dir_path) == Some(&dir) && name == to.name
+                        })
+                    };
+                    if let Some(to) = place.filter(|to| !is_in_place(to)) {
+                        self.changes.records.push(Record::Moved {
+                            from: from.clone(),
+                            to,
+                            id: Some(tracked.id),
+                        });
+                    }
+                    let before = (tracked.identity, tracked.is_mount_point, tracked.is_ignored);
+                    self.changes.index_changed |=
+                        before != (found.identity, found.is_mount_point, false);
+                    tracked.id
+                }
+                (None, Some(at)) if !self.belongs_to_git(path, matches) => {
+                    let id = self.recording.ids.dir();
+                    self.changes.records.push(Record::NewDir { at, id });
+                    id
+                }
+                (None, _) => continue,
+            };
+            let (identity, is_mount_point) = (found.identity, found.is_mount_point);
+            self.new.dirs.insert(
+                path.clone(),
+                TrackedDir { id, identity, is_mount_point, ..TrackedDir::default() },
+            );
+        }
+    }
+
+    fn excludes(&self, dir: &RepoPath, contents: &Contents, name: &Name, is_dir: bool) -> bool {
+        self.recording.git_tracked.has(dir, name) || contents.rules.ignores(dir, name, is_dir)
+    }
+
+    fn fate_of_unmatched(&self, parent: &RepoPath, parent_fate: Fate, name: &Name) -> Fate {
+        match self.found.dirs.get(parent).and_then(|dir| dir.contents.as_ref()) {
+            Some(contents) if parent_fate == Fate::Listed => match () {
+                () if self.found.dirs.contains_key(&parent.join(name)) => Fate::Gone,
+                () if self.excludes(parent, contents, name, true) => Fate::Ignored,
+                () if contents.unexamined.contains(name) => Fate::Kept,
+                () => Fate::Gone,
+            },
+            _ => parent_fate,
+        }
+    }
+
+    /// Moves each tracked directory's files to its new path. Returns the deletions of directories.
+    fn carry_over(&mut self, old: Index, matches: &BTreeMap<RepoPath, RepoPath>) -> Vec<Record> {
+        let new_paths: BTreeMap<&RepoPath, &RepoPath> =
+            matches.iter().map(|(new, old)| (old, new)).collect();
+        let mut fates: BTreeMap<RepoPath, (RepoPath, DirId, Fate)> = BTreeMap::new();
+        let mut deletions = Vec::new();
+        for (old_path, mut dir) in old.dirs {
+            if let Some(&path) = new_paths.get(&old_path) {
+                let fate = if self.found.dirs[path].contents.is_some() {
+                    Fate::Listed
+                } else {
+                    Fate::Kept
+                };
+                self.new.dirs.entry(path.clone()).or_default().files = dir.files;
+                fates.insert(old_path, (path.clone(), dir.id, fate));
+                continue;
+            }
+            let Some((old_parent, name)) = old_path.split() else { continue };
+            let Some((parent, parent_id, parent_fate)) = fates.get(&old_parent).cloned() else {
+                continue;
+            };
+            let (id, path, fate) =
+                (dir.id, parent.join(&name), self.fate_of_unmatched(&parent, parent_fate, &name));
+            if fate == Fate::Gone {
+                self.changes.index_changed = true;
+                if !dir.is_ignored && self.recording.tree.is_live(id) {
+                    let at = Place { dir: Some(parent_id), dir_path: parent, name };
+                    deletions.push(Record::DeletedDir { at, id: Some(id) });
+                }
+                let files = dir.files.into_iter().filter(|(_, file)| !file.is_ignored);
+                self.pairing.left.extend(files.map(|(name, file)| Left::new(&path, &name, *file)));
+            } else {
+                if fate == Fate::Ignored {
+                    self.changes.index_changed |= !std::mem::replace(&mut dir.is_ignored, true);
+                    dir.files.values_mut().for_each(|file| file.is_ignored = true);
+                }
+                self.new.dirs.insert(path.clone(), dir);
+            }
+            fates.insert(old_path, (path, id, fate));
+        }
+        deletions
+    }
+
+    /// Keeps the files that are as they were, and passes the others on to be paired.
+    fn compare_files(&mut self, path: &RepoPath, contents: &Contents) {
+        let Some(dir) = self.new.dirs.get_mut(path) else { return };
+        let (home, mut files) = (dir.id, std::mem::take(&mut dir.files));
+        let mut arrived = Vec::new();
+        let mut accounted_for = 0;
+        let mut left = Vec::new();
+        for found in &contents.files {
+            let tracked = files.get_mut(&found.name);
+            let Some(seen) = found.seen else {
+                accounted_for += usize::from(tracked.is_some());
+                continue;
+            };
+            match tracked {
+                Some(tracked)
+                    if tracked.look() == ((seen.content.blake3, seen.mode), seen.is_stub) =>
+                {
+                    let before =
+                        (tracked.stamp, tracked.is_settled, tracked.is_ignored, tracked.is_guess);
+                    let after = (found.stamp, seen.is_settled, false, false);
+                    (tracked.stamp, tracked.is_settled, tracked.is_ignored, tracked.is_guess) =
+                        after;
+                    self.changes.index_changed |= before != after;
+                    accounted_for += 1;
+                }
+                _ => {
+                    // Writing over a stub is no way to delete the file behind it.
+                    let replaced =
+                        files.remove(&found.name).filter(|file| seen.is_stub || !file.is_stub());
+                    left.extend(replaced.map(|file| Left::new(path, &found.name, *file)));
+                    let name = if seen.is_stub {
+                        stub::name_behind(&found.name)
+                    } else {
+                        found.name.clone()
+                    };
+                    let at = Place { dir: Some(home), dir_path: path.clone(), name };
+                    arrived.push(Arrived {
+                        at,
+                        on_disk: found.name.clone(),
+                        stamp: found.stamp,
+                        seen,
+                    });
+                }
+            }
+        }
+        if accounted_for < files.len() {
+            let is_found =
+                |name: &Name| contents.files.binary_search_by(|file| file.name.cmp(name)).is_ok();
+            let missing: Vec<Name> = files.keys().filter(|name| !is_found(name)).cloned().collect();
+            for name in missing {
+                let Some(mut file) = files.remove(&name) else { continue };
+                if self.excludes(path, contents, &name, false) {
+                    self.changes.index_changed |= !std::mem::replace(&mut file.is_ignored, true);
+                    files.insert(name, file);
+                } else if contents.unexamined.contains(&name) {
+                    files.insert(name, file);
+                } else if file.is_ignored {
+                    // Forgetting it lets the next update bring it back.
+                    self.changes.index_changed = true;
+                } else if self.unread.contains(&file.stamp.identity) {
+                    files.insert(name, file);
+                } else {
+                    left.push(Left::new(path, &name, *file));
+                }
+            }
+        }
+        self.changes.index_changed |= !arrived.is_empty() || !left.is_empty();
+        self.pairing.add_dir(&mut files, arrived, left);
+        self.new.dirs.entry(path.clone()).or_default().files = files;
+    }
+}

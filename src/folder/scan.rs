@@ -1,0 +1,223 @@
+//! Lists the folder, in parallel, without reading any file.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+use std::sync::{Mutex, PoisonError};
+
+use serde::Serialize;
+
+use super::disk::Disk;
+use super::ignore_rules::{GitTracked, Rules};
+use super::index::Index;
+use crate::model::{Content, Mode, Name, RepoPath, quote};
+use crate::os::{Identity, Kind, Listed, Stamp, Stat};
+
+/// Why a path was left out.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Skip {
+    Unreadable,
+    /// It changed while it was read, and is left for next time.
+    Changing,
+    /// A socket, FIFO or device, or a nested `.git`.
+    Unsupported,
+    /// No record may hold its name or path.
+    BadName,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+pub struct Skipped {
+    pub path: String,
+    pub reason: Skip,
+    pub detail: String,
+}
+
+impl Skipped {
+    pub(super) fn new(dir: &RepoPath, name: &[u8], reason: Skip, detail: impl ToString) -> Self {
+        let slash: &[u8] = if dir.is_root() || name.is_empty() { b"" } else { b"/" };
+        let path = quote::for_json(&[dir.as_bytes(), slash, name].concat()).into_owned();
+        Self { path, reason, detail: detail.to_string() }
+    }
+}
+
+/// What a file turned out to hold.
+#[derive(Clone, Copy, Debug)]
+pub struct Seen {
+    pub content: Content,
+    pub mode: Mode,
+    pub is_stub: bool,
+    pub is_settled: bool,
+}
+
+pub struct FoundFile {
+    pub name: Name,
+    pub stamp: Stamp,
+    /// Set by `identify`, unless the file could not be read.
+    pub seen: Option<Seen>,
+}
+
+pub struct Contents {
+    /// In order of name.
+    pub files: Vec<FoundFile>,
+    /// Names that are there, and that could not be examined.
+    pub unexamined: Vec<Name>,
+    pub rules: Rules,
+}
+
+pub struct FoundDir {
+    pub identity: Identity,
+    pub is_mount_point: bool,
+    /// `None` if it was unreadable or out of scope. All that it held then counts as unchanged.
+    pub contents: Option<Contents>,
+}
+
+#[derive(Default)]
+pub struct Found {
+    pub dirs: BTreeMap<RepoPath, FoundDir>,
+    pub skipped: Vec<Skipped>,
+    /// Temporary files that an interrupted command left behind.
+    pub litter: Vec<(RepoPath, Box<[u8]>)>,
+}
+
+/// Narrows a scan to where a watcher saw events.
+pub struct Scope<'a> {
+    /// The directories to list, with all above them. New and replaced ones are listed anyway.
+    pub dirs: &'a BTreeSet<RepoPath>,
+    pub index: &'a Index,
+}
+
+struct Scanner<'a> {
+    disk: &'a dyn Disk,
+    git_tracked: &'a GitTracked,
+    scope: Option<Scope<'a>>,
+    found: Mutex<Found>,
+}
+
+pub fn scan(
+    disk: &dyn Disk,
+    git_tracked: &GitTracked,
+    scope: Option<Scope<'_>>,
+) -> io::Result<Found> {
+    let stat = disk.stat_dir(&RepoPath::root())?.ok_or(io::ErrorKind::NotFound)?;
+    let scanner = Scanner { disk, git_tracked, scope, found: Mutex::default() };
+    rayon::scope(|tasks| scanner.visit(tasks, RepoPath::root(), stat, false, Rules::default()));
+    let mut found = scanner.found.into_inner().unwrap_or_else(PoisonError::into_inner);
+    found.skipped.sort();
+    Ok(found)
+}
+
+impl<'a> Scanner<'a> {
+    fn report(&self, add: impl FnOnce(&mut Found)) {
+        add(&mut self.found.lock().unwrap_or_else(PoisonError::into_inner));
+    }
+
+    fn skip(&self, dir: &RepoPath, name: &[u8], reason: Skip, detail: impl ToString) {
+        self.report(|found| found.skipped.push(Skipped::new(dir, name, reason, detail)));
+    }
+
+    fn is_out_of_scope(&self, path: &RepoPath, identity: Identity) -> bool {
+        self.scope.as_ref().is_some_and(|scope| {
+            let tracked = scope.index.dirs.get(path);
+            !scope.dirs.contains(path)
+                && tracked.is_some_and(|dir| dir.identity == identity && !dir.is_ignored)
+        })
+    }
+
+    fn visit(
+        &'a self,
+        tasks: &rayon::Scope<'a>,
+        path: RepoPath,
+        stat: Stat,
+        is_mount_point: bool,
+        outer: Rules,
+    ) {
+        let identity = stat.stamp.identity;
+        let mut contents = None;
+        if !self.is_out_of_scope(&path, identity) {
+            let listed = self.disk.list(&path);
+            match listed.and_then(|listed| Ok((outer.entering(self.disk, &path, &listed)?, listed)))
+            {
+                Ok((rules, listed)) => {
+                    contents = Some(self.sort_out(tasks, &path, stat.device, rules, listed))
+                }
+                Err(error) if error.kind() == io::ErrorKind::NotFound => {
+                    self.skip(&path, b"", Skip::Changing, "it moved while the folder was scanned");
+                }
+                Err(error) => self.skip(&path, b"", Skip::Unreadable, error),
+            }
+        }
+        self.report(|found| {
+            drop(found.dirs.insert(path, FoundDir { identity, is_mount_point, contents }))
+        });
+    }
+
+    fn sort_out(
+        &'a self,
+        tasks: &rayon::Scope<'a>,
+        dir: &RepoPath,
+        device: u64,
+        rules: Rules,
+        listed: Vec<Listed>,
+    ) -> Contents {
+        let mut contents =
+            Contents { files: Vec::with_capacity(listed.len()), unexamined: Vec::new(), rules };
+        for (raw, stat) in listed {
+            let Some(name) = self.check_name(dir, raw) else { continue };
+            let is_dir = stat.as_ref().is_ok_and(|stat| stat.kind == Kind::Directory);
+            if self.git_tracked.has(dir, &name) || contents.rules.ignores(dir, &name, is_dir) {
+                continue;
+            }
+            match stat {
+                _ if !dir.has_room_for(&name) => {
+                    self.skip(
+                        dir,
+                        name.as_bytes(),
+                        Skip::BadName,
+                        "the path is too long or too deep",
+                    );
+                    contents.unexamined.push(name);
+                }
+                Ok(stat) if is_dir => {
+                    let (path, rules) = (dir.join(&name), contents.rules.clone());
+                    tasks.spawn(move |tasks| {
+                        self.visit(tasks, path, stat, stat.device != device, rules)
+                    });
+                }
+                Ok(stat) if stat.kind == Kind::File => {
+                    contents.files.push(FoundFile { name, stamp: stat.stamp, seen: None });
+                }
+                Ok(_) => {
+                    self.skip(dir, name.as_bytes(), Skip::Unsupported, "a socket, FIFO or device");
+                    contents.unexamined.push(name);
+                }
+                Err(error) => {
+                    let is_gone = error.kind() == io::ErrorKind::NotFound;
+                    self.skip(
+                        dir,
+                        name.as_bytes(),
+                        if is_gone { Skip::Changing } else { Skip::Unreadable },
+                        error,
+                    );
+                    contents.unexamined.push(name);
+                }
+            }
+        }
+        contents.files.sort_unstable_by(|a, b| a.name.cmp(&b.name));
+        contents
+    }
+
+    fn check_name(&self, dir: &RepoPath, raw: Box<[u8]>) -> Option<Name> {
+        match Name::new(&raw) {
+            Ok(name) => return Some(name),
+            Err(_) if Name::is_temporary(&raw) => {
+                self.report(|found| found.litter.push((dir.clone(), raw)))
+            }
+            Err(_) if *raw == *b".git" && dir.is_root() => {}
+            Err(_) if *raw == *b".git" => {
+                self.skip(dir, &raw, Skip::Unsupported, "a nested git repository")
+            }
+            Err(cause) => self.skip(dir, &raw, Skip::BadName, cause),
+        }
+        None
+    }
+}

@@ -1,0 +1,59 @@
+//! What a file holds, and one version of it.
+
+use serde::{Deserialize, Serialize};
+
+use super::{BlobId, Hash, Md5, VersionId};
+
+/// Where the bytes are kept.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Stored {
+    Blob(BlobId),
+    /// Outside git, in chunks. This is the hash of the manifest that lists them.
+    Chunks(Hash),
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Content {
+    pub size: u64,
+    pub md5: Md5,
+    pub blake3: Hash,
+    pub stored: Stored,
+}
+
+impl Content {
+    pub fn manifest(&self) -> Option<Hash> {
+        match self.stored {
+            Stored::Blob(_) => None,
+            Stored::Chunks(manifest) => Some(manifest),
+        }
+    }
+}
+
+/// The content of a symlink is its target.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Mode {
+    #[default]
+    File,
+    Executable,
+    Symlink,
+}
+
+/// Seconds since 1970, which may be negative, and nanoseconds on top.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Mtime(pub i64, pub u32);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Version {
+    pub id: VersionId,
+    pub content: Content,
+    pub mode: Mode,
+    pub mtime: Mtime,
+}
+
+impl Version {
+    /// Equal for two versions that make the same file.
+    pub fn look(&self) -> (Hash, Mode) {
+        (self.content.blake3, self.mode)
+    }
+}

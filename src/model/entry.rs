@@ -1,0 +1,144 @@
+//! Entries and their records.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use super::{DirId, EntryId, Name, ReplicaId, RepoPath, Timestamp, Version, VersionId};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Header {
+    pub replica: ReplicaId,
+    /// The entry before this one in its chain.
+    pub previous: Option<EntryId>,
+    /// The newest entry that the author had, from any chain.
+    pub follows: Option<EntryId>,
+    pub timestamp: Timestamp,
+    pub wall_time: Timestamp,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Entry {
+    pub header: Header,
+    pub message: String,
+    pub records: Vec<Record>,
+    /// Names, settings and locations. See [`super::notes`].
+    pub notes: BTreeMap<String, String>,
+}
+
+/// A name in a directory.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Place {
+    /// The directory's identity. Without a known one, replay goes by `dir_path`.
+    pub dir: Option<DirId>,
+    /// Where the author had the directory, after the moves of the same entry.
+    pub dir_path: RepoPath,
+    pub name: Name,
+}
+
+impl Place {
+    /// `None` for the root, which has no name.
+    pub fn new(path: &RepoPath, dir: Option<DirId>) -> Option<Self> {
+        let (dir_path, name) = path.split()?;
+        Some(Self { dir, dir_path, name })
+    }
+
+    pub fn path(&self) -> RepoPath {
+        self.dir_path.join(&self.name)
+    }
+}
+
+/// A version that the author's folder held.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Held {
+    /// The file's identity, which lasts through edits and renames.
+    pub file: VersionId,
+    pub version: VersionId,
+}
+
+/// Which of two creations of one path takes the name.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "kebab-case")]
+pub enum Collisions {
+    #[default]
+    FirstWins,
+    LastWins,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Copy {
+    pub from: Place,
+    pub to: Place,
+    /// What the author had at `from`.
+    pub source: Option<Held>,
+    /// What the author has at `to` now. A rename keeps the source's version id.
+    pub version: Option<Version>,
+    /// What the author had at `to` before.
+    pub was: Option<Held>,
+    pub rename: bool,
+}
+
+/// Why a file went.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Removal {
+    Plain,
+    /// The second half of a rename.
+    Renamed,
+    /// What went was the conflict copy of this name, which stood beside the record's place.
+    ConflictCopy(Name),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Record {
+    NewDir { at: Place, id: DirId },
+    Moved { from: RepoPath, to: Place, id: Option<DirId> },
+    Copied(Box<Copy>),
+    NewFile { at: Place, version: Version, collisions: Collisions },
+    Modified { at: Place, version: Version, was: Option<Held> },
+    Deleted { at: Place, was: Option<Held>, removal: Removal },
+    DeletedDir { at: Place, id: Option<DirId> },
+}
+
+impl Record {
+    /// The place that the record changes.
+    pub fn place(&self) -> &Place {
+        match self {
+            Self::Copied(copy) => &copy.to,
+            Self::Moved { to: at, .. }
+            | Self::NewDir { at, .. }
+            | Self::NewFile { at, .. }
+            | Self::Modified { at, .. }
+            | Self::Deleted { at, .. }
+            | Self::DeletedDir { at, .. } => at,
+        }
+    }
+
+    /// The path that changed in the author's folder.
+    pub fn path(&self) -> RepoPath {
+        match self {
+            Self::Deleted { at, removal: Removal::ConflictCopy(name), .. } => {
+                at.dir_path.join(name)
+            }
+            _ => self.place().path(),
+        }
+    }
+
+    /// The version that the record leaves in the author's folder.
+    pub fn version(&self) -> Option<&Version> {
+        match self {
+            Self::NewFile { version, .. } | Self::Modified { version, .. } => Some(version),
+            Self::Copied(copy) => copy.version.as_ref(),
+            _ => None,
+        }
+    }
+
+    /// The version that the record knowingly replaces or deletes.
+    pub fn was(&self) -> Option<Held> {
+        match self {
+            Self::Deleted { removal: Removal::Renamed, .. } => None,
+            Self::Modified { was, .. } | Self::Deleted { was, .. } => *was,
+            Self::Copied(copy) => copy.was,
+            _ => None,
+        }
+    }
+}

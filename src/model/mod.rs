@@ -1,0 +1,18 @@
+//! Entries, records, paths, ids and the clock. No I/O.
+
+pub mod clock;
+mod content;
+mod entry;
+mod ids;
+pub mod json;
+pub mod limits;
+pub mod notes;
+mod path;
+pub mod quote;
+pub mod text;
+
+pub use clock::Timestamp;
+pub use content::{Content, Mode, Mtime, Stored, Version};
+pub use entry::{Collisions, Copy, Entry, Header, Held, Place, Record, Removal};
+pub use ids::{BlobId, DirId, EntryId, Hash, IdSource, Md5, ReplicaId, VersionId};
+pub use path::{Name, RepoPath};

@@ -1,0 +1,175 @@
+//! Facts that travel in the log beside the records. For each key the latest value wins.
+
+use std::collections::BTreeMap;
+
+use anyhow::{Result, ensure};
+use serde::{Deserialize, Serialize};
+
+use super::{Collisions, EntryId, Hash, ReplicaId, Timestamp, limits, quote};
+
+pub const DEFAULT_LARGE_FILES: u64 = 10 << 20;
+pub const MOST_NUMCOPIES: u64 = 100;
+pub const PRESENT: &str = "present";
+pub const ABSENT: &str = "absent";
+
+/// The notes of an entry that is yet to be written.
+pub type NewNotes = BTreeMap<String, String>;
+
+/// The keys that this version knows. Others are kept and ignored.
+pub mod key {
+    use super::{EntryId, Hash, ReplicaId};
+
+    pub const COLLISIONS: &str = "setting/collisions";
+    pub const LARGE_FILES: &str = "setting/large-files";
+    pub const NUMCOPIES: &str = "setting/numcopies";
+    pub const NAMES: &str = "name/";
+    pub const SKIPS: &str = "skip/";
+    pub const LOCATIONS: &str = "where/";
+    pub const STORES: &str = "store/";
+
+    pub fn wanted(replica: ReplicaId) -> String {
+        format!("wanted/{replica}")
+    }
+
+    pub fn location(manifest: Hash, holder: ReplicaId) -> String {
+        format!("{LOCATIONS}{manifest}/{holder}")
+    }
+
+    /// Where a store was when it was added. This is shown to users, and never acted on.
+    pub fn store(store: ReplicaId) -> String {
+        format!("{STORES}{store}")
+    }
+
+    pub fn dead(holder: ReplicaId) -> String {
+        format!("dead/{holder}")
+    }
+
+    pub fn name(replica: ReplicaId) -> String {
+        format!("{NAMES}{replica}")
+    }
+
+    pub fn skip(entry: EntryId) -> String {
+        format!("{SKIPS}{entry}")
+    }
+}
+
+/// A replica's name ends up in file names and on terminals.
+pub fn check_name(name: &str) -> Result<()> {
+    ensure!((1..=64).contains(&name.len()), "a name must be 1 to 64 bytes long");
+    ensure!(
+        quote::for_display(name.as_bytes()) == name && !name.contains('/') && name.trim() == name,
+        "a name cannot hold slashes, double quotes or control characters, or start or end with a space"
+    );
+    Ok(())
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Notes(BTreeMap<String, (Timestamp, String)>);
+
+impl Notes {
+    /// At equal times the greater value wins, so the order of arrival never matters.
+    pub fn record(&mut self, time: Timestamp, key: &str, value: &str) {
+        if self.0.get(key).is_none_or(|(at, old)| (*at, old.as_str()) < (time, value)) {
+            self.0.insert(key.into(), (time, value.into()));
+        }
+    }
+
+    pub fn get(&self, key: &str) -> Option<&str> {
+        self.0.get(key).map(|(_, value)| value.as_str())
+    }
+
+    /// Each key that starts with `prefix`, without it, and its value.
+    pub fn under(&self, prefix: &str) -> impl Iterator<Item = (&str, &str)> + use<'_> {
+        let prefix = prefix.to_owned();
+        let from = self.0.range(prefix.clone()..);
+        from.map_while(move |(key, (_, value))| Some((key.strip_prefix(&prefix)?, value.as_str())))
+    }
+
+    /// The replica's name, or the start of its id where it has no usable one.
+    pub fn name_of(&self, replica: ReplicaId) -> String {
+        let name = self.get(&key::name(replica)).filter(|name| check_name(name).is_ok());
+        name.map_or_else(|| format!("{replica:.8}"), str::to_owned)
+    }
+
+    pub fn names(&self) -> impl Iterator<Item = (ReplicaId, &str)> {
+        self.under(key::NAMES).filter_map(|(id, name)| Some((id.parse().ok()?, name)))
+    }
+
+    pub fn is_skipped(&self, entry: EntryId) -> bool {
+        self.get(&key::skip(entry)).is_some()
+    }
+
+    pub fn collisions(&self) -> Collisions {
+        match self.get(key::COLLISIONS) {
+            Some("last-wins") => Collisions::LastWins,
+            _ => Collisions::FirstWins,
+        }
+    }
+
+    /// A setting that is out of range counts as unset: a peer cannot break us with it.
+    fn number(&self, key: &str, most: u64) -> Option<u64> {
+        self.get(key)?.parse().ok().filter(|n| (1..=most).contains(n))
+    }
+
+    pub fn large_files(&self) -> u64 {
+        self.number(key::LARGE_FILES, limits::BLOB_BYTES).unwrap_or(DEFAULT_LARGE_FILES)
+    }
+
+    pub fn numcopies(&self) -> usize {
+        self.number(key::NUMCOPIES, MOST_NUMCOPIES).map_or(1, |count| count as usize)
+    }
+
+    pub fn is_dead(&self, holder: ReplicaId) -> bool {
+        self.get(&key::dead(holder)) == Some("true")
+    }
+
+    /// Whether the log believes that `holder` has the large file, if it says either way.
+    pub fn claim(&self, manifest: Hash, holder: ReplicaId) -> Option<bool> {
+        self.get(&key::location(manifest, holder)).map(|claim| claim == PRESENT)
+    }
+
+    /// Adds a note to `new`, if the log believes otherwise.
+    pub fn correct_claim(
+        &self,
+        new: &mut NewNotes,
+        manifest: Hash,
+        holder: ReplicaId,
+        is_present: bool,
+    ) {
+        if self.claim(manifest, holder).unwrap_or(false) != is_present {
+            new.insert(
+                key::location(manifest, holder),
+                if is_present { PRESENT } else { ABSENT }.into(),
+            );
+        }
+    }
+
+    fn claims(&self, manifest: Hash) -> impl Iterator<Item = (&str, &str)> {
+        self.under(&format!("{}{manifest}/", key::LOCATIONS))
+    }
+
+    /// Who is believed to have the large file, less those written off.
+    pub fn holders(&self, manifest: Hash) -> impl Iterator<Item = ReplicaId> {
+        let present = self.claims(manifest).filter(|(_, claim)| *claim == PRESENT);
+        present
+            .filter_map(|(holder, _)| holder.parse().ok())
+            .filter(|holder| !self.is_dead(*holder))
+    }
+
+    pub fn knows_large(&self, manifest: Hash) -> bool {
+        self.claims(manifest).next().is_some()
+    }
+
+    pub fn knows_any_large(&self) -> bool {
+        self.under(key::LOCATIONS).next().is_some()
+    }
+
+    /// Every large file that the log has ever placed anywhere, in order.
+    pub fn large_contents(&self) -> Vec<Hash> {
+        let places = self.under(key::LOCATIONS);
+        let mut all: Vec<Hash> =
+            places.filter_map(|(key, _)| key.split_once('/')?.0.parse().ok()).collect();
+        all.dedup();
+        all
+    }
+}

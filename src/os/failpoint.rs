@@ -1,0 +1,32 @@
+//! Stops a debug build before a chosen write, for the crash tests. A release build has none of it.
+
+/// Call before each step that writes.
+#[cfg(not(debug_assertions))]
+#[inline(always)]
+pub fn before_write() -> std::io::Result<()> {
+    Ok(())
+}
+
+/// Call before each step that writes. With `ANNEXLOG_CRASH_AT=n` the process is killed at the nth
+/// step, and with `ANNEXLOG_DISK_FULL_AT=n` that step and all after it fail.
+#[cfg(debug_assertions)]
+pub fn before_write() -> std::io::Result<()> {
+    use std::sync::LazyLock;
+    use std::sync::atomic::{AtomicU64, Ordering};
+
+    fn step_from(variable: &str) -> u64 {
+        std::env::var(variable).ok().and_then(|step| step.parse().ok()).unwrap_or(u64::MAX)
+    }
+    static CRASH_AT: LazyLock<u64> = LazyLock::new(|| step_from("ANNEXLOG_CRASH_AT"));
+    static FULL_AT: LazyLock<u64> = LazyLock::new(|| step_from("ANNEXLOG_DISK_FULL_AT"));
+    static STEPS: AtomicU64 = AtomicU64::new(0);
+
+    let step = STEPS.fetch_add(1, Ordering::SeqCst) + 1;
+    if step >= *CRASH_AT {
+        rustix::process::kill_process(rustix::process::getpid(), rustix::process::Signal::KILL)?;
+    }
+    if step >= *FULL_AT {
+        return Err(rustix::io::Errno::NOSPC.into());
+    }
+    Ok(())
+}

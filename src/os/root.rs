@@ -1,0 +1,205 @@
+//! File operations under one directory that never pass through a symlink.
+
+use std::collections::BTreeSet;
+use std::fs::File;
+use std::io::{self, Read, Write};
+use std::mem::MaybeUninit;
+use std::os::fd::OwnedFd;
+use std::path::Path;
+
+use rustix::fs::{self, AtFlags, OFlags, RawDir, RenameFlags, ResolveFlags, Timespec, Timestamps};
+use rustix::io::Errno;
+
+use super::{Kind, Stat, durable, failpoint};
+use crate::model::{Mode, Mtime, RepoPath};
+
+/// A name in a directory, and what is known of it.
+pub type Listed = (Box<[u8]>, io::Result<Stat>);
+
+pub struct Root(OwnedFd);
+
+const DIRECTORY: OFlags = OFlags::DIRECTORY.union(OFlags::CLOEXEC);
+const NO_MODE: fs::Mode = fs::Mode::empty();
+
+impl Root {
+    pub fn open(path: &Path) -> io::Result<Self> {
+        Ok(Self(fs::open(path, DIRECTORY, NO_MODE)?))
+    }
+
+    fn dir(&self, path: &RepoPath) -> io::Result<File> {
+        let bytes = if path.is_root() { b"." } else { path.as_bytes() };
+        let opened =
+            match fs::openat2(&self.0, bytes, DIRECTORY, NO_MODE, ResolveFlags::NO_SYMLINKS) {
+                // Kernels before 5.6, and some sandboxes, lack that call.
+                Err(Errno::NOSYS | Errno::PERM) => {
+                    let top = fs::openat(&self.0, ".", DIRECTORY, NO_MODE)?;
+                    path.names().try_fold(top, |dir, name| {
+                        fs::openat(dir, name.as_bytes(), DIRECTORY | OFlags::NOFOLLOW, NO_MODE)
+                    })
+                }
+                other => other,
+            };
+        match opened {
+            // A file or a symlink stands where the directory would be.
+            Err(Errno::NOTDIR | Errno::LOOP) => Err(Errno::NOENT.into()),
+            other => Ok(other?.into()),
+        }
+    }
+
+    pub fn list(&self, dir: &RepoPath) -> io::Result<Vec<Listed>> {
+        let dir = self.dir(dir)?;
+        let mut buffer = [MaybeUninit::uninit(); 16 << 10];
+        let mut entries = RawDir::new(&dir, &mut buffer);
+        let mut listed = Vec::new();
+        while let Some(entry) = entries.next() {
+            let entry = entry?;
+            let name = entry.file_name();
+            if name != c"." && name != c".." {
+                listed.push((name.to_bytes().into(), Stat::at(&dir, name)));
+            }
+        }
+        Ok(listed)
+    }
+
+    /// An empty name means the directory itself.
+    pub fn stat(&self, dir: &RepoPath, name: &[u8]) -> io::Result<Stat> {
+        Stat::at(self.dir(dir)?, name)
+    }
+
+    /// A file's bytes, or a symlink's target.
+    pub fn read(
+        &self,
+        dir: &RepoPath,
+        name: &[u8],
+        mode: Mode,
+    ) -> io::Result<Box<dyn Read + Send>> {
+        if mode == Mode::Symlink {
+            return Ok(Box::new(io::Cursor::new(
+                fs::readlinkat(self.dir(dir)?, name, Vec::new())?.into_bytes(),
+            )));
+        }
+        Ok(Box::new(self.open_file(dir, name)?))
+    }
+
+    pub fn open_file(&self, dir: &RepoPath, name: &[u8]) -> io::Result<File> {
+        // Without NONBLOCK, a file that has just been swapped for a FIFO would hang us.
+        let flags = OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC;
+        Ok(fs::openat(self.dir(dir)?, name, flags, NO_MODE)?.into())
+    }
+
+    /// Opens a file to lock, and makes it if need be.
+    pub fn lock_file(&self, name: &str) -> io::Result<File> {
+        let open = |flags| {
+            fs::openat(&self.0, name, flags | OFlags::CLOEXEC, fs::Mode::from_raw_mode(0o666))
+        };
+        Ok(open(OFlags::RDWR | OFlags::CREATE).or_else(|_| open(OFlags::RDONLY))?.into())
+    }
+
+    pub fn make_dir(&self, dir: &RepoPath, name: &[u8]) -> io::Result<()> {
+        failpoint::before_write()?;
+        Ok(fs::mkdirat(self.dir(dir)?, name, fs::Mode::from_raw_mode(0o777))?)
+    }
+
+    pub fn remove(&self, dir: &RepoPath, name: &[u8], kind: Kind) -> io::Result<()> {
+        failpoint::before_write()?;
+        let flags = if kind == Kind::Directory { AtFlags::REMOVEDIR } else { AtFlags::empty() };
+        Ok(fs::unlinkat(self.dir(dir)?, name, flags)?)
+    }
+
+    pub fn rename(
+        &self,
+        from: (&RepoPath, &[u8]),
+        to: (&RepoPath, &[u8]),
+        replace: bool,
+    ) -> io::Result<()> {
+        failpoint::before_write()?;
+        let from_dir = self.dir(from.0)?;
+        let other_dir = if from.0 == to.0 { None } else { Some(self.dir(to.0)?) };
+        let to_dir = other_dir.as_ref().unwrap_or(&from_dir);
+        if !replace {
+            match fs::renameat_with(&from_dir, from.1, to_dir, to.1, RenameFlags::NOREPLACE) {
+                Err(Errno::INVAL | Errno::NOSYS) => {}
+                other => return Ok(other?),
+            }
+            // NFS and others lack that flag. A link refuses as surely, where links can be made.
+            if fs::linkat(&from_dir, from.1, to_dir, to.1, AtFlags::empty()).is_ok() {
+                return Ok(fs::unlinkat(&from_dir, from.1, AtFlags::empty())?);
+            }
+            if Stat::at(to_dir, to.1).is_ok() {
+                return Err(Errno::EXIST.into());
+            }
+        }
+        Ok(fs::renameat(&from_dir, from.1, to_dir, to.1)?)
+    }
+
+    /// Makes a new file or symlink. `permissions` are those of the file that it will replace.
+    pub fn create(
+        &self,
+        (dir, name): (&RepoPath, &[u8]),
+        (mode, mtime): (Mode, Option<Mtime>),
+        permissions: Option<u32>,
+        fill: &mut dyn FnMut(&mut dyn Write) -> anyhow::Result<()>,
+    ) -> anyhow::Result<()> {
+        failpoint::before_write()?;
+        let dir = self.dir(dir)?;
+        let as_it_is = Timespec { tv_sec: 0, tv_nsec: fs::UTIME_OMIT };
+        let times = Timestamps {
+            last_access: as_it_is,
+            last_modification: mtime
+                .map_or(as_it_is, |at| Timespec { tv_sec: at.0, tv_nsec: at.1.into() }),
+        };
+        // Where a file system refuses times or permissions, the bytes still count.
+        if mode == Mode::Symlink {
+            let mut target = Vec::new();
+            fill(&mut target)?;
+            fs::symlinkat(target, &dir, name)?;
+            let _ = fs::utimensat(&dir, name, &times, AtFlags::SYMLINK_NOFOLLOW);
+            return Ok(());
+        }
+        let base = permissions.unwrap_or(0o666);
+        let bits = fs::Mode::from_raw_mode(match mode {
+            Mode::Executable => base | 0o100 | (base & 0o444) >> 2,
+            _ => base & !0o111,
+        });
+        let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
+        let mut file = File::from(fs::openat(&dir, name, flags, bits)?);
+        if permissions.is_some() {
+            let _ = fs::fchmod(&file, bits);
+        }
+        fill(&mut file)?;
+        let _ = fs::futimens(&file, &times);
+        Ok(())
+    }
+
+    pub fn flush_dirs(&self, dirs: &BTreeSet<RepoPath>) -> io::Result<()> {
+        self.flush(&dirs.iter().map(|dir| (dir, &b""[..])).collect::<Vec<_>>())
+    }
+
+    /// Makes the named files durable. An empty name means the directory, with its entries.
+    pub fn flush(&self, items: &[(&RepoPath, &[u8])]) -> io::Result<()> {
+        let mut flushed_devices = BTreeSet::new();
+        let mut previous = None;
+        for &(path, name) in items {
+            let is_batch = items.len() > durable::FEW;
+            if is_batch && previous.replace(path) == Some(path) {
+                continue;
+            }
+            let Some(dir) = super::if_found(self.dir(path))? else { continue };
+            if is_batch {
+                if flushed_devices.insert(Stat::of(&dir)?.device) {
+                    durable::sync_file_system(&dir)?;
+                }
+            } else if name.is_empty() {
+                durable::sync(&dir)?;
+            } else {
+                match fs::openat(&dir, name, OFlags::NOFOLLOW | OFlags::CLOEXEC, NO_MODE) {
+                    Ok(file) => durable::sync(&file.into())?,
+                    // A symlink cannot be opened, and its directory carries it.
+                    Err(Errno::LOOP) => durable::sync(&dir)?,
+                    Err(_) => durable::sync_file_system(&dir)?,
+                }
+            }
+        }
+        Ok(())
+    }
+}

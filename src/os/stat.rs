@@ -1,0 +1,91 @@
+//! What the file system says about a path without reading it.
+
+use std::io;
+use std::os::fd::AsFd;
+
+use rustix::fs::{AtFlags, FileType, StatxFlags, StatxTimestamp};
+use serde::{Deserialize, Serialize};
+
+use crate::model::{Mode, Mtime};
+
+/// Tells one file from every other. Inode numbers are reused; birth times tell the uses apart.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
+pub struct Identity {
+    pub inode: u64,
+    /// Nanoseconds, or 0 where the file system keeps no birth times.
+    pub birth: u64,
+}
+
+impl Identity {
+    /// Itself, if it is strong enough to prove a move.
+    pub fn proof(self) -> Option<Self> {
+        (self.birth != 0).then_some(self)
+    }
+}
+
+/// Changes whenever the file does.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Stamp {
+    pub identity: Identity,
+    pub mode: Mode,
+    pub size: u64,
+    pub mtime: Mtime,
+    pub ctime: Mtime,
+}
+
+impl Stamp {
+    /// Whether any change from `now` on must alter the stamp. One within the same clock tick need not.
+    pub fn is_settled(&self, now: Mtime) -> bool {
+        // Round numbers come from file systems such as FAT, whose ticks last up to two seconds.
+        let is_coarse = self.ctime.1.is_multiple_of(10_000_000);
+        let tick = if is_coarse { 2 } else { 0 };
+        Mtime(self.ctime.0.saturating_add(tick), self.ctime.1) < now
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Kind {
+    /// A regular file or a symlink.
+    File,
+    Directory,
+    /// A socket, FIFO or device.
+    Special,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Stat {
+    pub kind: Kind,
+    pub device: u64,
+    pub permissions: u32,
+    pub stamp: Stamp,
+}
+
+impl Stat {
+    pub fn of(file: impl AsFd) -> io::Result<Self> {
+        Self::at(file, c"")
+    }
+
+    /// Never follows a symlink.
+    pub(super) fn at(dir: impl AsFd, name: impl rustix::path::Arg) -> io::Result<Self> {
+        let flags = AtFlags::SYMLINK_NOFOLLOW | AtFlags::EMPTY_PATH | AtFlags::NO_AUTOMOUNT;
+        let raw = rustix::fs::statx(dir, name, flags, StatxFlags::BASIC_STATS | StatxFlags::BTIME)?;
+        let permissions = u32::from(raw.stx_mode) & 0o777;
+        let (kind, mode) = match FileType::from_raw_mode(raw.stx_mode.into()) {
+            FileType::RegularFile if permissions & 0o100 != 0 => (Kind::File, Mode::Executable),
+            FileType::RegularFile => (Kind::File, Mode::File),
+            FileType::Symlink => (Kind::File, Mode::Symlink),
+            FileType::Directory => (Kind::Directory, Mode::File),
+            _ => (Kind::Special, Mode::File),
+        };
+        let time = |at: StatxTimestamp| Mtime(at.tv_sec, at.tv_nsec.min(999_999_999));
+        let birth = match raw.stx_mask & StatxFlags::BTIME.bits() {
+            0 => 0,
+            _ => (raw.stx_btime.tv_sec as u64) << 30 | u64::from(raw.stx_btime.tv_nsec),
+        };
+        let identity = Identity { inode: raw.stx_ino, birth };
+        let (mtime, ctime) = (time(raw.stx_mtime), time(raw.stx_ctime));
+        let stamp = Stamp { identity, mode, size: raw.stx_size, mtime, ctime };
+        let device = u64::from(raw.stx_dev_major) << 32 | u64::from(raw.stx_dev_minor);
+        Ok(Self { kind, device, permissions, stamp })
+    }
+}

@@ -1,0 +1,133 @@
+//! The tree as paths: the view, with a name for each conflict copy.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::slot::{Live, Slot};
+use super::tree::Tree;
+use crate::model::notes::Notes;
+use crate::model::{DirId, Name, ReplicaId, RepoPath};
+
+/// What has the name that a conflict copy lost.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Winner<'a> {
+    File(&'a Live),
+    Directory,
+    Nothing,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Conflict<'a> {
+    pub beside: &'a Name,
+    pub winner: Winner<'a>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Listed<'a> {
+    pub name: std::borrow::Cow<'a, Name>,
+    pub live: &'a Live,
+    /// Set for a conflict copy, which is no part of the view.
+    pub conflict: Option<Conflict<'a>>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ListedDir<'a> {
+    pub id: DirId,
+    /// The view's files in order of name, then the conflict copies.
+    pub files: Vec<Listed<'a>>,
+}
+
+/// Every live directory by its path, with its files.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Listing<'a> {
+    pub dirs: BTreeMap<RepoPath, ListedDir<'a>>,
+    /// Directories that concurrent moves have nested past the limits on paths.
+    pub too_deep: Vec<RepoPath>,
+}
+
+impl<'a> Listing<'a> {
+    pub fn new(tree: &'a Tree, notes: &Notes) -> Self {
+        let mut listing = Self { dirs: BTreeMap::new(), too_deep: Vec::new() };
+        let mut pending = vec![(RepoPath::root(), DirId::ROOT)];
+        while let Some((path, id)) = pending.pop() {
+            if !path.is_within_limits() {
+                listing.too_deep.push(path);
+                continue;
+            }
+            pending.extend(tree.children(id).map(|(name, child)| (path.join(name), *child)));
+            listing.dirs.insert(path, ListedDir { id, files: list_files(tree, notes, id) });
+        }
+        listing
+    }
+
+    pub fn get(&self, path: &RepoPath) -> Option<&Listed<'a>> {
+        let (dir, name) = path.split()?;
+        self.dirs.get(&dir)?.files.iter().find(|file| *file.name == name)
+    }
+
+    /// The files that `keep` picks, in order of their paths' bytes.
+    pub fn files(&self, keep: impl Fn(&Listed<'a>) -> bool) -> Vec<(RepoPath, &Listed<'a>)> {
+        let mut files = Vec::new();
+        for (path, dir) in &self.dirs {
+            let kept = dir.files.iter().filter(|file| keep(file));
+            files.extend(kept.map(|file| (path.join(&file.name), file)));
+        }
+        files.sort_unstable_by(|a, b| a.0.cmp(&b.0));
+        files
+    }
+
+    pub fn view(&self) -> Vec<(RepoPath, &Listed<'a>)> {
+        self.files(|file| file.conflict.is_none())
+    }
+}
+
+fn list_files<'a>(tree: &'a Tree, notes: &Notes, dir: DirId) -> Vec<Listed<'a>> {
+    use std::borrow::Cow::{Borrowed, Owned};
+    let mut files = Vec::new();
+    let mut contested: Vec<(&Name, &Slot)> = Vec::new();
+    for (name, slot) in tree.slots(dir) {
+        files.extend(slot.shown.iter().map(|live| Listed {
+            name: Borrowed(name),
+            live,
+            conflict: None,
+        }));
+        if !slot.hidden.is_empty() {
+            contested.push((name, slot));
+        }
+    }
+    let mut copies: BTreeSet<Name> = BTreeSet::new();
+    for (beside, slot) in contested {
+        let winner = match &slot.shown {
+            Some(shown) => Winner::File(shown),
+            None if tree.child(dir, beside).is_some() => Winner::Directory,
+            None => Winner::Nothing,
+        };
+        let shown = slot.shown.map(|shown| shown.version.look());
+        for live in slot.hidden.iter().filter(|live| Some(live.version.look()) != shown) {
+            let name = copy_name(beside, live.author, notes, |name| {
+                copies.contains(name)
+                    || tree.child(dir, name).is_some()
+                    || tree.slot(dir, name).is_some_and(|slot| slot.shown.is_some())
+            });
+            copies.insert(name.clone());
+            files.push(Listed {
+                name: Owned(name),
+                live,
+                conflict: Some(Conflict { beside, winner }),
+            });
+        }
+    }
+    files
+}
+
+fn copy_name(
+    name: &Name,
+    author: ReplicaId,
+    notes: &Notes,
+    is_taken: impl Fn(&Name) -> bool,
+) -> Name {
+    let suffix = |replica: &str| format!(".conflict.{replica}");
+    // A copy that was edited into an ordinary file can collide in turn. Suffixes never pile up.
+    let bare = name.without_tildes();
+    let stem = notes.names().find_map(|(_, replica)| bare.strip_suffix(suffix(replica).as_bytes()));
+    stem.as_ref().unwrap_or(name).first_free(&suffix(&notes.name_of(author)), is_taken)
+}

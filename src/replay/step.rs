@@ -1,0 +1,90 @@
+//! One step of replay: the entries of one timestamp, fused and applied in the fixed order.
+
+use std::collections::BTreeMap;
+
+use super::slot::Slot;
+use super::tree::{Dir, Key, Tree, Undo};
+use crate::model::{DirId, Record, ReplicaId, Timestamp};
+
+/// One entry's share of a step.
+#[derive(Clone, Copy)]
+pub struct Part<'a> {
+    pub author: ReplicaId,
+    /// The time of the newest entry that the author had.
+    pub seen: Option<Timestamp>,
+    pub records: &'a [Record],
+}
+
+/// A step under way. `dirs` and `files` hold its rules.
+pub(super) struct Stepper<'a> {
+    pub tree: &'a mut Tree,
+    pub time: Timestamp,
+    /// Directories that have yet to claim a name, and whether their move took effect.
+    pub moving: BTreeMap<DirId, bool>,
+    undo: Vec<Undo>,
+}
+
+/// Applies the entries of one timestamp, which must come in the same order on every replica.
+pub fn apply_step(tree: &mut Tree, time: Timestamp, parts: &[Part<'_>]) -> Vec<Undo> {
+    let mut step = Stepper { tree, time, moving: BTreeMap::new(), undo: Vec::new() };
+    let records = || parts.iter().flat_map(|part| part.records.iter().map(move |r| (part, r)));
+    step.place_dirs(records());
+    step.copy_files(records());
+    step.create_files(records());
+    step.modify_files(records());
+    step.delete_files(records());
+    step.delete_dirs(records());
+    step.claim_names();
+    step.tidy();
+    step.undo
+}
+
+pub(super) trait Records<'r>: Iterator<Item = (&'r Part<'r>, &'r Record)> + Clone {}
+impl<'r, I: Iterator<Item = (&'r Part<'r>, &'r Record)> + Clone> Records<'r> for I {}
+
+impl Stepper<'_> {
+    pub fn set_dir(&mut self, id: DirId, dir: Option<Dir>) {
+        self.undo.push(self.tree.set_dir(id, dir));
+    }
+
+    pub fn edit_slot<T>(&mut self, key: Key, edit: impl FnOnce(&mut Slot) -> T) -> T {
+        let mut slot = self.tree.slot(key.0, &key.1).cloned().unwrap_or_default();
+        let result = edit(&mut slot);
+        self.undo.push(self.tree.set_slot(key, Some(Box::new(slot))));
+        result
+    }
+
+    /// Wherever this step changed something: drops implied directories that are now empty, and
+    /// gives a name that a file and a directory share to the directory.
+    fn tidy(&mut self) {
+        let mut dirs = Vec::new();
+        let mut shared: Vec<Key> = Vec::new();
+        for change in &self.undo {
+            let (parent, name) = match change {
+                Undo::Slot((dir, name), _) => (*dir, name),
+                Undo::Dir(id, old) => {
+                    dirs.push(*id);
+                    if let Some(Dir::Node(old)) = old {
+                        dirs.push(old.parent);
+                    }
+                    let Some(node) = self.tree.node(*id) else { continue };
+                    (node.parent, &node.name)
+                }
+            };
+            if dirs.last() != Some(&parent) {
+                dirs.push(parent);
+            }
+            if self.tree.child(parent, name).is_some() && self.tree.slot(parent, name).is_some() {
+                shared.push((parent, name.clone()));
+            }
+        }
+        for dir in dirs {
+            self.prune_implied(dir);
+        }
+        for key in shared {
+            if self.tree.child(key.0, &key.1).is_some() {
+                self.edit_slot(key, |slot| slot.show(None));
+            }
+        }
+    }
+}

@@ -1,0 +1,209 @@
+//! Records the folder's changes as one entry.
+
+use std::collections::BTreeSet;
+use std::io::Read;
+
+use anyhow::{Context, Result};
+
+use super::Replica;
+use super::append::fresh_ids;
+use super::report::{Change, CommitReport};
+use super::session::Session;
+use super::update::Large;
+use crate::branch::PackWriter;
+use crate::content::{self, Holder};
+use crate::error::{Hint, refuse};
+use crate::folder::{self, Changes, Disk, Found, Index, Intake, Recording, Scope};
+use crate::model::notes::{NewNotes, Notes};
+use crate::model::{BlobId, Content, Hash, Md5, Name, RepoPath, Stored};
+use crate::os::{Kind, Stamp};
+
+#[derive(Clone, Default)]
+pub struct CommitOptions {
+    pub message: String,
+    pub allow_mass_delete: bool,
+    /// Reads every file, whatever its stamp says.
+    pub rehash: bool,
+    /// Lists these directories only. It must hold all above them.
+    pub scope: Option<BTreeSet<RepoPath>>,
+    /// Files that are still being written.
+    pub deferred: BTreeSet<RepoPath>,
+}
+
+/// Takes content in, or with no `storage` only hashes it.
+struct Reading<'a> {
+    notes: &'a Notes,
+    index: &'a Index,
+    options: &'a CommitOptions,
+    storage: Option<(&'a PackWriter, &'a Holder)>,
+}
+
+impl Intake for Reading<'_> {
+    fn large_from(&self) -> u64 {
+        self.notes.large_files()
+    }
+
+    fn take_small(&self, bytes: &[u8], blake3: Hash) -> Result<Content> {
+        let blob = self.storage.map_or(Ok(BlobId::default()), |(pack, _)| pack.add_blob(bytes))?;
+        Ok(Content {
+            size: bytes.len() as u64,
+            md5: Md5::of(bytes),
+            blake3,
+            stored: Stored::Blob(blob),
+        })
+    }
+
+    fn take_large(&self, stamp: &Stamp, reader: &mut (dyn Read + Send)) -> Result<Content> {
+        if let Some((_, store)) = self.storage {
+            return content::ingest(reader, store).context("cannot store a large file");
+        }
+        // A size that no tracked file has is new content, and a trial need not read gigabytes to say so.
+        let blake3 =
+            match self.index.files().any(|(_, _, file)| file.version.content.size == stamp.size) {
+                true => blake3::Hasher::new().update_reader(reader)?.finalize().into(),
+                false => Hash::of(&stamp.identity.inode.to_le_bytes()),
+            };
+        Ok(Content {
+            size: stamp.size,
+            md5: Md5::default(),
+            blake3,
+            stored: Stored::Chunks(Hash::default()),
+        })
+    }
+
+    fn knows_large(&self, content: &Content) -> bool {
+        content.manifest().is_some_and(|manifest| self.notes.knows_large(manifest))
+    }
+
+    fn defers(&self, dir: &RepoPath, name: &Name) -> bool {
+        !self.options.deferred.is_empty() && self.options.deferred.contains(&dir.join(name))
+    }
+
+    fn rehashes(&self) -> bool {
+        self.options.rehash
+    }
+}
+
+fn check_mass_delete(changes: &Changes) -> Result<()> {
+    let (deleted, all) = (changes.deleted, changes.tracked_before);
+    let (cause, first_try) = match changes.unplugged.first() {
+        _ if !changes.is_mass_delete() => return Ok(()),
+        Some(mount) => (
+            format!("every file under {mount} is gone, and a disk was mounted there"),
+            "mount it again, or ",
+        ),
+        None => (format!("{deleted} of {all} files are gone"), ""),
+    };
+    refuse!("nothing was committed: {cause}";
+        "{first_try}run `annexlog restore --at now` to get them back; \
+         if you meant it, run `annexlog commit --allow-mass-delete`")
+}
+
+impl Session<'_> {
+    /// Scans the folder and identifies its files. New content goes to `pack`, if there is one.
+    pub fn survey(&self, options: &CommitOptions, pack: Option<&PackWriter>) -> Result<Found> {
+        let index = &self.local.index;
+        let now = self.lock.file_system_time()?;
+        let scope = options.scope.as_ref().map(|dirs| Scope { dirs, index });
+        let mut found =
+            folder::scan(&self.disk, &self.git_tracked, scope).context("cannot read the folder")?;
+        let storage = pack.map(|pack| anyhow::Ok((pack, self.own_store()?))).transpose()?;
+        let reading = Reading { notes: &self.log().notes, index, options, storage };
+        folder::identify(
+            &mut found,
+            &self.disk,
+            index,
+            &reading,
+            now,
+            &*self.replica.host.progress,
+        )
+        .hint("free some space, and run the command again")?;
+        Ok(found)
+    }
+
+    /// Brings the index in memory in line with `found`.
+    pub fn record(&mut self, found: &Found) -> Result<Changes> {
+        let log = &self.replayed.log;
+        let (tree, collisions) = (&log.tree, log.notes.collisions());
+        let recording =
+            Recording { tree, git_tracked: &self.git_tracked, collisions, ids: fresh_ids()? };
+        Ok(folder::record(&mut self.local.index, found, recording))
+    }
+
+    /// What a commit would record. If that is anything, the session is spent.
+    pub fn trial_commit(&mut self) -> Result<(Changes, Found)> {
+        self.save()?;
+        let found = self.survey(&CommitOptions::default(), None)?;
+        let changes = self.record(&found)?;
+        // A large file that has come without a record must still pass through a commit to be stored.
+        let has_unstored =
+            |file: &folder::Tracked| !file.is_stub() && !self.believes_here(&file.version.content);
+        self.is_spent |= !changes.records.is_empty()
+            || (changes.index_changed
+                && self.local.index.files().any(|(_, _, file)| has_unstored(file)));
+        self.is_dirty |= changes.index_changed;
+        Ok((changes, found))
+    }
+
+    fn believes_here(&self, content: &Content) -> bool {
+        content
+            .manifest()
+            .is_none_or(|manifest| self.log().notes.claim(manifest, self.id) == Some(true))
+    }
+
+    pub fn remove_litter(&self, found: &Found) {
+        for (dir, name) in &found.litter {
+            let _ = Disk::remove(&self.disk, (dir, name), Kind::File);
+        }
+    }
+
+    /// Claims each large file that the folder has in full, and wants it here again.
+    fn claim_large_files(&mut self) -> Result<NewNotes> {
+        let mut notes = NewNotes::new();
+        let mut undropped = Vec::new();
+        for (_, _, file) in self.local.index.files().filter(|(_, _, file)| !file.is_stub()) {
+            let Some(manifest) = file.version.content.manifest() else { continue };
+            undropped.extend(self.local.dropped.get(&file.file).copied());
+            if !self.believes_here(&file.version.content) && self.own_store()?.has(manifest)? {
+                self.log().notes.correct_claim(&mut notes, manifest, self.id, true);
+            }
+        }
+        self.is_dirty |= !undropped.is_empty();
+        self.local.dropped.retain(|file| !undropped.contains(file));
+        Ok(notes)
+    }
+
+    pub fn commit(&mut self, options: &CommitOptions) -> Result<CommitReport> {
+        let pack = self.branch.pack_writer();
+        let mut found = self.survey(options, Some(&pack))?;
+        self.remove_litter(&found);
+        let changes = self.record(&found)?;
+        let mut report =
+            CommitReport { skipped: std::mem::take(&mut found.skipped), ..CommitReport::default() };
+        drop(found);
+        if !options.allow_mass_delete {
+            check_mass_delete(&changes)?;
+        }
+        self.is_dirty |= changes.index_changed;
+        let notes = self.claim_large_files()?;
+        if changes.records.is_empty() {
+            drop(pack);
+            self.append_notes(notes, "note large files that are here")?;
+        } else {
+            report.changes = changes.records.iter().map(Change::from).collect();
+            report.entry = Some(self.append(pack, changes.records, notes, &options.message)?);
+        }
+        Ok(report)
+    }
+}
+
+impl Replica {
+    pub fn commit(&self, options: &CommitOptions) -> Result<CommitReport> {
+        self.session(|session| {
+            let report = session.commit(options)?;
+            session.update_folder(Large::Settle)?;
+            session.tidy_repository();
+            Ok(CommitReport { merge: std::mem::take(&mut session.merged), ..report })
+        })
+    }
+}

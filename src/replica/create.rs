@@ -1,0 +1,160 @@
+//! Starts a replica, or joins a store. Both can be run again after a crash.
+
+use std::fs;
+use std::path::Path;
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use serde::Serialize;
+
+use super::report::MergeReport;
+use super::{Host, ID_KEY, NAME_KEY, Replica, is_replica, session, state};
+use crate::branch::remote::{Transport, transport_of};
+use crate::branch::{Branch, setup};
+use crate::content::Holder;
+use crate::error::{Hint, refuse};
+use crate::model::notes::{NewNotes, check_name, key};
+use crate::model::{Name, ReplicaId};
+use crate::os;
+use crate::store::Directory;
+
+#[derive(Debug, Serialize)]
+pub struct InitReport {
+    pub replica: ReplicaId,
+    pub name: String,
+    /// False where the folder was a replica already.
+    pub created: bool,
+    pub merge: MergeReport,
+}
+
+fn check_given_name(name: Option<&str>) -> Result<()> {
+    name.map_or(Ok(()), check_name).hint("choose a short name such as `laptop`")
+}
+
+fn default_name() -> String {
+    let host = os::host_name();
+    let short = host.split('.').next().unwrap_or_default();
+    check_name(short).map_or("replica", |()| short).into()
+}
+
+impl Replica {
+    /// Makes `dir` a replica, and takes in any log that git has brought there.
+    pub fn init(dir: &Path, name: Option<&str>, host: Host) -> Result<(Self, InitReport)> {
+        check_given_name(name)?;
+        let root = dir.canonicalize().with_context(|| format!("cannot open {}", os::shown(dir)))?;
+        if root.join("HEAD").is_file()
+            && root.join("objects").is_dir()
+            && root.join("refs").is_dir()
+        {
+            refuse!("{} is a git directory, not a folder of files", os::shown(&root);
+                "a bare repository needs no set-up; add it to a folder with `git remote add`");
+        }
+        if fs::symlink_metadata(root.join(".git")).is_err() {
+            setup::create_repository(&root, &[]).context("cannot make the git repository")?;
+        }
+        let replica = Self::at(root, host);
+        let (id, name, created) = replica.enrol(name)?;
+        replica.session(|session| {
+            let is_renamed = session.log().notes.get(&key::name(id)).is_some_and(|old| old != name);
+            let notes = NewNotes::from_iter(is_renamed.then(|| (key::name(id), name.clone())));
+            session.append_notes(notes, "rename the replica")
+        })?;
+        let merge = replica.merge()?;
+        Ok((replica, InitReport { replica: id, name, created, merge }))
+    }
+
+    /// Gives the repository its identity. The id lands last, and marks the rest as done.
+    fn enrol(&self, name: Option<&str>) -> Result<(ReplicaId, String, bool)> {
+        let branch = self.branch()?;
+        let _lock = self.lock()?;
+        let known = session::identity(&branch).ok();
+        let name = name
+            .map(str::to_owned)
+            .or(known.clone().map(|(_, name)| name))
+            .unwrap_or_else(default_name);
+        // A peer may have used this repository as a store before, under an id that the log knows.
+        let store = Arc::new(Directory::create(&self.content_dir())?);
+        let id = match &known {
+            Some((id, _)) => *id,
+            None => Holder::open_or_label(store, &name, ReplicaId(os::random()?))?.id,
+        };
+        branch.prepare_for_plain_git(id, &name)?;
+        branch.set_setting(NAME_KEY, &name)?;
+        if known.is_none() {
+            // An empty index says that the folder has had nothing yet, which a missing one does not.
+            let replayed = state::Replayed {
+                tip: branch.write_root()?,
+                log: Default::default(),
+                journal_top: None,
+            };
+            state::save(&self.state_dir(), &replayed, &state::Local::default())?;
+            branch.set_setting(ID_KEY, &id.to_string())?;
+        }
+        Ok((id, name, known.is_none()))
+    }
+
+    /// Joins the store at `url` in a new folder. A relative path counts from `base`.
+    pub fn clone_from(
+        url: &str,
+        base: &Path,
+        dir: &Path,
+        name: Option<&str>,
+        host: Host,
+    ) -> Result<(Self, InitReport)> {
+        check_given_name(name)?;
+        let url = match transport_of(url.as_bytes(), base) {
+            Transport::Path(path) if !url.starts_with("file://") => path
+                .canonicalize()
+                .or_else(|_| std::path::absolute(path))?
+                .to_str()
+                .context("the path must be UTF-8")?
+                .to_owned(),
+            _ => url.to_owned(),
+        };
+        let is_resumed = Branch::open(dir).is_ok_and(|branch| is_clone_of(&branch, &url));
+        let existed = dir.exists();
+        if !is_resumed {
+            prepare_empty(dir)?;
+            let fetch = "+refs/heads/annexlog*:refs/remotes/origin/annexlog*";
+            setup::create_repository(
+                dir,
+                &[("remote.origin.url", &url), ("remote.origin.fetch", fetch), (CLONED_KEY, &url)],
+            )?;
+        }
+        let fetched = Branch::open(dir).and_then(|branch| {
+            branch.remotes()?.iter().take(1).try_for_each(|origin| branch.fetch_first(origin))
+        });
+        if fetched.is_err() && !is_replica(dir) {
+            let _ = fs::remove_dir_all(dir.join(".git"));
+            let _ = (!existed).then(|| fs::remove_dir(dir));
+        }
+        fetched
+            .with_context(|| {
+                format!("cannot clone {}", crate::branch::remote::without_password(&url))
+            })
+            .hint("check the URL with `git ls-remote URL`")?;
+        Self::init(dir, name, host)
+    }
+}
+
+/// Marks a repository that `clone` made, which the same `clone` may therefore finish.
+const CLONED_KEY: &str = "annexlog.clonedFrom";
+
+fn is_clone_of(branch: &Branch, url: &str) -> bool {
+    branch.setting(CLONED_KEY).as_deref() == Some(url)
+}
+
+pub(super) fn prepare_empty(dir: &Path) -> Result<()> {
+    fs::create_dir_all(dir)
+        .with_context(|| format!("cannot make {}", os::shown(dir)))
+        .hint("name a new or empty folder")?;
+    if fs::read_dir(dir)?
+        .flatten()
+        .any(|entry| !Name::is_temporary(os::bytes_of(&entry.file_name())))
+    {
+        refuse!("{} is not empty", os::shown(dir);
+            "name a new folder; to join with the files that it has, run `annexlog init`, \
+             `git remote add origin URL` and `annexlog sync` in it");
+    }
+    Ok(())
+}

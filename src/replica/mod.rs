@@ -1,0 +1,109 @@
+//! The operations on one replica: commit, merge, sync, history, large files, watch.
+
+mod append;
+mod commit;
+pub mod conflicts;
+mod create;
+pub mod diff;
+mod drop;
+mod fsck;
+pub mod history;
+mod host;
+mod intake;
+mod journal;
+mod large;
+mod recover;
+pub mod report;
+mod restore;
+mod session;
+pub mod settings;
+mod state;
+mod status;
+mod stores;
+mod sync;
+mod undo;
+mod update;
+
+use std::path::{Path, PathBuf};
+use std::sync::Mutex;
+
+use anyhow::Result;
+pub use commit::CommitOptions;
+pub use create::InitReport;
+pub use drop::OldOptions;
+pub use host::Host;
+pub use large::TransferReport;
+use session::Session;
+pub use stores::{StoreInfo, StoreKind};
+pub use sync::SyncReport;
+
+use crate::branch::Branch;
+use crate::error::{problem, refuse};
+use crate::os;
+
+/// Keys in `.git/config`.
+const ID_KEY: &str = "annexlog.replica";
+const NAME_KEY: &str = "annexlog.name";
+
+pub struct Replica {
+    root: PathBuf,
+    host: Host,
+    /// The state as the last session left it, which saves the next one from reading it again.
+    remembered: Mutex<Option<state::Remembered>>,
+}
+
+fn is_replica(dir: &Path) -> bool {
+    let config = git2::Config::open(&dir.join(".git/config"));
+    config.is_ok_and(|config| config.get_entry(ID_KEY).is_ok())
+}
+
+impl Replica {
+    fn at(root: PathBuf, host: Host) -> Self {
+        Self { root, host, remembered: Mutex::default() }
+    }
+
+    /// Opens the replica that holds `dir`.
+    pub fn open(dir: &Path, host: Host) -> Result<Self> {
+        let dir = dir.canonicalize().map_err(
+            |error| problem!("cannot open {}: {error}", os::shown(dir); "check the path"),
+        )?;
+        match dir.ancestors().find(|dir| is_replica(dir)) {
+            Some(root) => Ok(Self::at(root.into(), host)),
+            None => refuse!("{} is not in an annexlog folder", os::shown(&dir);
+                "run `annexlog init` to start one here, or `annexlog clone URL DIR` to join one"),
+        }
+    }
+
+    pub fn root(&self) -> &Path {
+        &self.root
+    }
+
+    pub fn remote_names(&self) -> Result<Vec<String>> {
+        Ok(self.branch()?.remotes()?.into_iter().map(|remote| remote.name).collect())
+    }
+
+    fn branch(&self) -> Result<Branch> {
+        Branch::open(&self.root)
+    }
+
+    /// Holds caches and locks only. Removing it loses nothing that was committed.
+    fn state_dir(&self) -> PathBuf {
+        self.root.join(".git/annexlog")
+    }
+
+    /// Runs `work` under the replica's lock, with the log up to date with the branch.
+    fn session<T>(&self, mut work: impl FnMut(&mut Session<'_>) -> Result<T>) -> Result<T> {
+        let mut attempt = |rebuild| -> Result<T> {
+            let mut session = Session::open(self, rebuild)?;
+            let result = work(&mut session)?;
+            session.close()?;
+            Ok(result)
+        };
+        match attempt(false) {
+            Err(error) if error.chain().any(|cause| cause.is::<journal::Damaged>()) => {
+                attempt(true)
+            }
+            other => other,
+        }
+    }
+}

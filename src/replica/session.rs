@@ -1,0 +1,208 @@
+//! One command's hold on a replica: the lock, the state, and the repair of what a crash left.
+
+use std::path::PathBuf;
+use std::sync::{Arc, OnceLock, PoisonError};
+
+use anyhow::{Context, Result};
+
+use super::intake::Trust;
+use super::journal::Journal;
+use super::report::{Failure, MergeReport};
+use super::state::{self, Local, Replayed, State};
+use super::{ID_KEY, NAME_KEY, Replica};
+use crate::branch::Branch;
+use crate::content::Holder;
+use crate::error::{Hint, problem};
+use crate::folder::GitTracked;
+use crate::model::ReplicaId;
+use crate::os::{self, Lock, Root};
+use crate::replay::{Listing, Log};
+use crate::store::{Directory, Location};
+
+pub struct Session<'a> {
+    pub replica: &'a Replica,
+    pub id: ReplicaId,
+    pub name: String,
+    pub branch: Branch,
+    pub disk: Root,
+    pub git_tracked: GitTracked,
+    pub replayed: Replayed,
+    pub local: Local,
+    pub journal: Journal,
+    /// The state in memory differs from the file.
+    pub is_dirty: bool,
+    /// The state in memory has been used for a trial, and must not be kept.
+    pub is_spent: bool,
+    /// What this session has taken in and done to the folder so far.
+    pub merged: MergeReport,
+    pub lock: Lock,
+    own_store: OnceLock<Holder>,
+}
+
+impl Replica {
+    pub(super) fn lock(&self) -> Result<Lock> {
+        let path = self.state_dir().join("lock");
+        let wait = || {
+            std::fs::create_dir_all(self.state_dir())?;
+            Lock::try_exclusive(&path)?.map_or_else(
+                || {
+                    let _waiting = self.host.progress.start(
+                        "waiting for another annexlog command",
+                        0,
+                        crate::progress::Unit::Items,
+                    );
+                    Lock::exclusive(&path)
+                },
+                Ok,
+            )
+        };
+        wait()
+            .with_context(|| format!("cannot lock {}", os::shown(&path)))
+            .hint("annexlog needs to write inside .git")
+    }
+
+    pub(super) fn content_dir(&self) -> PathBuf {
+        Location::in_git_dir(&self.root.join(".git"))
+    }
+}
+
+pub fn identity(branch: &Branch) -> Result<(ReplicaId, String)> {
+    let id: ReplicaId = (branch.setting(ID_KEY).and_then(|id| id.parse().ok()))
+        .ok_or_else(|| problem!("{ID_KEY} in .git/config is no replica id"; "run `annexlog init` to get a new one"))?;
+    let name =
+        branch.setting(NAME_KEY).filter(|name| crate::model::notes::check_name(name).is_ok());
+    Ok((id, name.unwrap_or_else(|| format!("{id:.8}"))))
+}
+
+impl<'a> Session<'a> {
+    /// With `rebuild`, replay starts from nothing, whatever the caches say.
+    pub fn open(replica: &'a Replica, rebuild: bool) -> Result<Self> {
+        let branch = replica.branch()?;
+        let (id, name) = identity(&branch)?;
+        let lock = replica.lock()?;
+        let dir = replica.state_dir();
+        let remembered = replica.remembered.lock().unwrap_or_else(PoisonError::into_inner).take();
+        let State { replayed, local } = state::load(&dir, remembered);
+        // A state that is ahead of the objects cannot say what the folder has committed.
+        let is_ahead = replayed.as_ref().is_some_and(|replayed| !branch.has_commit(replayed.tip));
+        let (replayed, local) = if is_ahead { (None, None) } else { (replayed, local) };
+        let journal =
+            Journal::open(&dir, replayed.as_ref().and_then(|replayed| replayed.journal_top))?;
+        let rebuild = rebuild || replayed.is_none() || !journal.is_usable();
+        let is_index_lost = local.is_none();
+        let trusted = replayed.as_ref().map(|replayed| replayed.tip).or(branch.tip());
+        let mut session = Self {
+            replica,
+            id,
+            name,
+            disk: Root::open(&replica.root)?,
+            git_tracked: GitTracked::new(branch.git().tracked_paths()?),
+            branch,
+            replayed: replayed.unwrap_or(Replayed {
+                tip: Default::default(),
+                log: Log::default(),
+                journal_top: None,
+            }),
+            local: local.unwrap_or_default(),
+            journal,
+            is_dirty: false,
+            is_spent: false,
+            merged: MergeReport::default(),
+            lock,
+            own_store: OnceLock::new(),
+        };
+        if rebuild {
+            session.replay_from_nothing(trusted)?;
+        }
+        if is_index_lost {
+            session.rebuild_index()?;
+        }
+        session.finish_interrupted_update()?;
+        session.settle_branch()?;
+        Ok(session)
+    }
+
+    fn replay_from_nothing(&mut self, trusted: Option<crate::branch::CommitId>) -> Result<()> {
+        self.journal.clear()?;
+        self.replayed =
+            Replayed { tip: self.branch.write_root()?, log: Log::default(), journal_top: None };
+        if let Some(tip) = trusted {
+            self.take_in(tip, Trust::Ours)?.context("cannot replay the annexlog branch")?;
+        }
+        (self.merged.entries, self.is_dirty) = (0, true);
+        Ok(())
+    }
+
+    /// Takes in what peers have pushed to our branch, and moves the branch to what we have.
+    pub fn settle_branch(&mut self) -> Result<()> {
+        for _ in 0..200 {
+            let found = self.branch.tip();
+            if let Some(pushed) =
+                found.filter(|found| *found != self.replayed.tip && self.branch.has_commit(*found))
+                && let Err(error) = self.take_in(pushed, Trust::Pushed)?
+            {
+                self.branch.keep_refused(pushed)?;
+                self.replica.host.progress.notice(
+                    "a peer pushed a history that cannot be accepted; `annexlog merge` says why",
+                );
+                self.replica.host.progress.detail(&format!("{error:#}"));
+            }
+            if found == Some(self.replayed.tip) || self.branch.move_tip(found, self.replayed.tip)? {
+                return Ok(());
+            }
+            std::thread::sleep(std::time::Duration::from_millis(10));
+        }
+        Err(problem!("the annexlog branch keeps moving under us"; "run the command again"))
+    }
+
+    pub fn log(&self) -> &Log {
+        &self.replayed.log
+    }
+
+    pub fn listing(&self) -> Listing<'_> {
+        Listing::new(&self.log().tree, &self.log().notes)
+    }
+
+    /// Where this replica keeps large files.
+    pub fn own_store(&self) -> Result<&Holder> {
+        if let Some(holder) = self.own_store.get() {
+            return Ok(holder);
+        }
+        let holder = Holder::own(
+            Arc::new(Directory::create(&self.replica.content_dir())?),
+            "this replica",
+            self.id,
+        )?;
+        Ok(self.own_store.get_or_init(|| holder))
+    }
+
+    pub fn fail(&mut self, failure: Failure) {
+        self.merged.failures.push(failure);
+    }
+
+    pub fn save(&mut self) -> Result<()> {
+        if self.is_dirty && !self.is_spent {
+            self.journal.flush()?;
+            self.replayed.journal_top = self.journal.top;
+            state::save(&self.replica.state_dir(), &self.replayed, &self.local)?;
+            self.is_dirty = false;
+        }
+        Ok(())
+    }
+
+    /// Keeps what is worth keeping, then lets the state in memory be used for a trial.
+    pub fn spend(&mut self) -> Result<()> {
+        self.save()?;
+        self.is_spent = true;
+        Ok(())
+    }
+
+    pub fn close(mut self) -> Result<()> {
+        self.save()?;
+        if !self.is_spent {
+            let remembered = state::remember(&self.replica.state_dir(), self.replayed, self.local);
+            *self.replica.remembered.lock().unwrap_or_else(PoisonError::into_inner) = remembered;
+        }
+        Ok(())
+    }
+}

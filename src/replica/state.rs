@@ -1,0 +1,103 @@
+//! The state file: replay's result and the folder's index, checksummed and replaced whole.
+
+use std::collections::BTreeSet;
+use std::fs::File;
+use std::io::Read;
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::journal::Pointer;
+use crate::branch::CommitId;
+use crate::folder::Index;
+use crate::model::{Hash, VersionId};
+use crate::os::{self, Stamp, Stat};
+use crate::replay::Log;
+
+const FILE: &str = "state";
+/// A file of any other version is rebuilt, not migrated.
+const MAGIC: &[u8] = b"annexlog state 1\n";
+
+/// Replay's result for one commit of the branch.
+#[derive(Serialize, Deserialize)]
+pub struct Replayed {
+    pub tip: CommitId,
+    pub log: Log,
+    pub journal_top: Option<Pointer>,
+}
+
+#[derive(Default, Serialize, Deserialize)]
+pub struct Local {
+    pub index: Index,
+    /// Large files that the user has dropped here, which no sync fetches again.
+    pub dropped: BTreeSet<VersionId>,
+}
+
+/// Either part is `None` if it is missing or damaged.
+#[derive(Default)]
+pub struct State {
+    pub replayed: Option<Replayed>,
+    pub local: Option<Local>,
+}
+
+pub struct Remembered {
+    /// The checksums as well, since a stamp alone can repeat within one clock tick.
+    mark: (Stamp, Vec<u8>),
+    state: State,
+}
+
+/// Each part's length and checksum.
+const PART_HEADER: usize = 8 + 32;
+
+fn seal(part: &impl Serialize) -> Result<(Vec<u8>, Vec<u8>)> {
+    let body = postcard::to_stdvec(part)?;
+    Ok(([&(body.len() as u64).to_le_bytes()[..], &Hash::of(&body).0].concat(), body))
+}
+
+fn unseal<T: DeserializeOwned>((checksum, body): (&[u8], &[u8])) -> Option<T> {
+    (Hash::of(body).0 == checksum).then(|| postcard::from_bytes(body).ok()).flatten()
+}
+
+pub fn decode(bytes: &[u8]) -> State {
+    let parts = || {
+        let (headers, bodies) = bytes.strip_prefix(MAGIC)?.split_at_checked(2 * PART_HEADER)?;
+        let (first, second) = headers.split_at(PART_HEADER);
+        let length = usize::try_from(u64::from_le_bytes(*first.first_chunk()?)).ok()?;
+        let (local, replayed) = bodies.split_at_checked(length)?;
+        Some(((&first[8..], local), (&second[8..], replayed)))
+    };
+    let Some((local, replayed)) = parts() else { return State::default() };
+    let (local, replayed) = rayon::join(|| unseal(local), || unseal(replayed));
+    State { replayed, local }
+}
+
+fn mark_of(dir: &Path) -> Option<(Stamp, Vec<u8>)> {
+    let mut file = File::open(dir.join(FILE)).ok()?;
+    let mut headers = vec![0; MAGIC.len() + 2 * PART_HEADER];
+    file.read_exact(&mut headers).ok()?;
+    Some((Stat::of(&file).ok()?.stamp, headers))
+}
+
+pub fn load(dir: &Path, remembered: Option<Remembered>) -> State {
+    match remembered.filter(|remembered| Some(&remembered.mark) == mark_of(dir).as_ref()) {
+        Some(remembered) => remembered.state,
+        None => decode(&std::fs::read(dir.join(FILE)).unwrap_or_default()),
+    }
+}
+
+pub fn save(dir: &Path, replayed: &Replayed, local: &Local) -> Result<()> {
+    let (local, replayed) = rayon::join(|| seal(local), || seal(replayed));
+    let (local, replayed) = (local?, replayed?);
+    os::durable::replace(&dir.join(FILE), &[MAGIC, &local.0, &replayed.0, &local.1, &replayed.1])
+        .context("cannot save the replica's state")
+}
+
+/// The parts must be what the file holds.
+pub fn remember(dir: &Path, replayed: Replayed, local: Local) -> Option<Remembered> {
+    Some(Remembered {
+        mark: mark_of(dir)?,
+        state: State { replayed: Some(replayed), local: Some(local) },
+    })
+}

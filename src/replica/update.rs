@@ -1,0 +1,175 @@
+//! Brings the folder in line with the log.
+
+use std::collections::HashSet;
+use std::fs;
+use std::io::{self, Write};
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+
+use super::intake::Trust;
+use super::session::Session;
+use crate::branch::{Blobs, CommitId};
+use crate::content::Holder;
+use crate::error::Hint;
+use crate::folder::{self, GitTracked, Presence, Source, Wanted};
+use crate::model::{Content, Hash, Mtime, Stored, VersionId};
+use crate::os::{self, Lock};
+use crate::progress::Progress;
+use crate::replay::{Listing, Live};
+
+/// Holds the tip that an update is applying, from its first change until the index is saved.
+const MARKER: &str = "updating";
+
+/// What to do about a new version of a large file whose content is not here.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Large {
+    /// Leave the older version in place, since a transfer follows.
+    Await,
+    /// Put a stub.
+    Settle,
+}
+
+/// Reads any committed content that this replica has.
+pub struct Contents {
+    blobs: Blobs,
+    store: Holder,
+}
+
+impl Contents {
+    pub fn write(&self, content: &Content, out: &mut dyn Write) -> Result<()> {
+        match content.stored {
+            Stored::Blob(blob) => self.blobs.read(blob, content, |bytes| Ok(out.write_all(bytes)?)),
+            Stored::Chunks(manifest) => self.store.write_file(manifest, content, out),
+        }
+    }
+
+    pub fn read(&self, content: &Content) -> Result<Vec<u8>> {
+        let mut bytes = Vec::new();
+        self.write(content, &mut bytes).map(|()| bytes)
+    }
+
+    pub fn has(&self, content: &Content) -> bool {
+        content.manifest().is_none_or(|manifest| self.store.has(manifest).unwrap_or(false))
+    }
+}
+
+pub struct Supply<'a> {
+    pub contents: Contents,
+    pub lock: &'a Lock,
+    pub git_tracked: &'a GitTracked,
+    pub progress: &'a dyn Progress,
+    /// The marker to leave before the first change, and what it says.
+    pub marker: Option<(PathBuf, CommitId)>,
+}
+
+impl Source for Supply<'_> {
+    fn write_content(&self, content: &Content, out: &mut dyn Write) -> Result<()> {
+        self.contents.write(content, out)
+    }
+
+    fn before_changes(&self) -> Result<()> {
+        let Some((path, tip)) = &self.marker else { return Ok(()) };
+        Ok(os::durable::replace(path, &[tip.to_string().as_bytes()])?)
+    }
+
+    fn file_system_time(&self) -> io::Result<Mtime> {
+        self.lock.file_system_time()
+    }
+
+    fn git_tracked(&self) -> &GitTracked {
+        self.git_tracked
+    }
+
+    fn progress(&self) -> &dyn Progress {
+        self.progress
+    }
+}
+
+impl Session<'_> {
+    pub fn contents(&self) -> Result<Contents> {
+        Ok(Contents { blobs: self.branch.blobs(), store: self.own_store()?.clone() })
+    }
+
+    fn marker(&self) -> PathBuf {
+        self.replica.state_dir().join(MARKER)
+    }
+
+    /// Decides between a large file and its stub. A file that the folder has in full stays, even
+    /// if the store has lost it: only a drop may turn it into a stub.
+    pub fn presence(&self, large: Large) -> Result<impl Fn(&Live) -> Presence + use<>> {
+        let contents = self.contents()?;
+        let in_full = self.local.index.files().filter(|(_, _, file)| !file.is_stub());
+        let in_full: HashSet<Hash> =
+            in_full.filter_map(|(_, _, file)| file.version.content.manifest()).collect();
+        let dropped = self.local.dropped.clone();
+        Ok(move |live: &Live| match live.version.content {
+            _ if dropped.contains(&live.file) => Presence::Absent,
+            content
+                if content.manifest().is_some_and(|id| in_full.contains(&id))
+                    || contents.has(&content) =>
+            {
+                Presence::Here
+            }
+            _ if large == Large::Await => Presence::Coming,
+            _ => Presence::Absent,
+        })
+    }
+
+    fn copies_on_disk(&self) -> HashSet<VersionId> {
+        let copies = self.local.index.files().filter(|(_, _, file)| file.copy_of.is_some());
+        copies.map(|(_, _, file)| file.version.id).collect()
+    }
+
+    pub fn update_folder(&mut self, large: Large) -> Result<()> {
+        let copies_before = self.copies_on_disk();
+        let (presence, contents, marker) = (self.presence(large)?, self.contents()?, self.marker());
+        let log = &self.replayed.log;
+        let wanted = Wanted::new(&log.tree, Listing::new(&log.tree, &log.notes), presence);
+        let supply = Supply {
+            contents,
+            lock: &self.lock,
+            git_tracked: &self.git_tracked,
+            progress: &*self.replica.host.progress,
+            marker: Some((marker.clone(), self.replayed.tip)),
+        };
+        let updated = folder::update(&mut self.local.index, &wanted, &self.disk, &supply)
+            .context("cannot update the folder")
+            .hint("free some space, and run `annexlog merge`")?;
+        self.is_dirty |= updated.index_changed;
+        if updated.touched_ignore_file {
+            let found = folder::scan(&self.disk, &self.git_tracked, None)?;
+            folder::mark_ignored(&mut self.local.index, &found);
+        }
+        self.save()?;
+        os::if_found(fs::remove_file(marker))?;
+        let new_copies = &self.copies_on_disk() - &copies_before;
+        let conflicts = if new_copies.is_empty() {
+            Vec::new()
+        } else {
+            self.conflicts(|live| new_copies.contains(&live.version.id))?
+        };
+        self.merged.then(super::report::MergeReport {
+            folder: updated,
+            conflicts,
+            ..Default::default()
+        });
+        Ok(())
+    }
+
+    /// The disk is somewhere between the index and the marked tip. Planning the same update again
+    /// finds each step done or not, so neither is taken for a change of the user's.
+    pub fn finish_interrupted_update(&mut self) -> Result<()> {
+        let Some(marked) = os::if_found(fs::read(self.marker()))? else { return Ok(()) };
+        self.replica.host.progress.detail("finishing an interrupted update");
+        let tip = String::from_utf8_lossy(&marked)
+            .parse()
+            .ok()
+            .filter(|tip| self.branch.has_commit(*tip));
+        if let Some(tip) = tip {
+            self.take_in(tip, Trust::Ours)??;
+        }
+        self.remove_litter(&folder::scan(&self.disk, &self.git_tracked, None)?);
+        self.update_folder(Large::Await)
+    }
+}

@@ -1,0 +1,190 @@
+//! A store in a directory. It works through a handle, so a disk that is unmounted half-way
+//! gives errors, and nothing lands on the mount point beneath.
+
+use std::collections::BTreeSet;
+use std::io::{self, Read, Seek};
+use std::ops::Range;
+use std::path::Path;
+use std::sync::Once;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use anyhow::{Context, Result, ensure};
+
+use super::{MOST_OBJECT_BYTES, Store};
+use crate::model::{Hash, Mode, Name, RepoPath};
+use crate::os::{self, Kind, Lock, Root};
+
+const LOCK_FILE: &str = "lock";
+const STAGING: &str = "tmp";
+
+pub struct Directory {
+    root: Root,
+    staging: RepoPath,
+    tidied: Once,
+}
+
+fn place(key: &str) -> Result<(RepoPath, Name)> {
+    RepoPath::new(key.as_bytes())?.split().context("a key is empty")
+}
+
+impl Directory {
+    pub fn open(path: &Path) -> Result<Self> {
+        let root = Root::open(path).with_context(|| format!("cannot open {}", os::shown(path)))?;
+        Ok(Self { root, staging: RepoPath::new(STAGING.as_bytes())?, tidied: Once::new() })
+    }
+
+    /// Makes the last component only: a missing parent may be a disk that is not mounted.
+    pub fn create(path: &Path) -> Result<Self> {
+        os::failpoint::before_write()?;
+        match std::fs::create_dir(path) {
+            Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {}
+            other => {
+                other.with_context(|| format!("cannot make {}", os::shown(path)))?;
+                path.parent().map_or(Ok(()), os::durable::sync_path)?;
+            }
+        }
+        Self::open(path)
+    }
+
+    /// Keeps everyone from checking objects until the lock is dropped. Whoever deletes objects
+    /// that others may have counted on holds this from deciding to deleting.
+    pub fn exclude_checks(&self) -> Result<Lock> {
+        Ok(Lock::on(self.root.lock_file(LOCK_FILE)?, true)?)
+    }
+
+    /// `None` on a read-only disk or one without locks, where nobody deletes either.
+    fn await_deletions(&self) -> Option<Lock> {
+        self.root.lock_file(LOCK_FILE).and_then(|file| Lock::on(file, false)).ok()
+    }
+
+    fn make_dirs(&self, dir: &RepoPath, touched: &mut BTreeSet<RepoPath>) -> io::Result<()> {
+        let Some((parent, name)) = dir.split() else { return Ok(()) };
+        if os::if_found(self.root.stat(dir, b""))?.is_some() {
+            return Ok(());
+        }
+        self.make_dirs(&parent, touched)?;
+        match self.root.make_dir(&parent, name.as_bytes()) {
+            Err(error) if error.kind() != io::ErrorKind::AlreadyExists => return Err(error),
+            _ => touched.insert(parent),
+        };
+        Ok(())
+    }
+
+    /// Clears what interrupted writers left, once it is too old to be anyone's.
+    fn tidy(&self) {
+        let cutoff = SystemTime::now()
+            .duration_since(UNIX_EPOCH)
+            .unwrap_or_default()
+            .saturating_sub(Duration::from_secs(3600));
+        for (name, stat) in self.root.list(&self.staging).unwrap_or_default() {
+            if Name::is_temporary(&name)
+                && stat.is_ok_and(|stat| stat.stamp.ctime.0 < cutoff.as_secs() as i64)
+            {
+                let _ = self.root.remove(&self.staging, &name, Kind::File);
+            }
+        }
+    }
+
+    /// Returns false if a key was taken and `replace` is off.
+    fn write(&self, objects: &[(&str, &[u8])], replace: bool) -> Result<bool> {
+        self.tidied.call_once(|| self.tidy());
+        let first = u64::from_le_bytes(os::random()?);
+        let temporaries: Vec<String> =
+            (0..objects.len() as u64).map(|i| Name::temporary(first.wrapping_add(i))).collect();
+        let staged: Vec<_> =
+            temporaries.iter().map(|name| (&self.staging, name.as_bytes())).collect();
+        let write = || -> Result<bool> {
+            let mut touched = BTreeSet::new();
+            self.make_dirs(&self.staging, &mut touched)?;
+            for (&at, (_, bytes)) in staged.iter().zip(objects) {
+                self.root
+                    .create(at, (Mode::File, None), None, &mut |out| Ok(out.write_all(bytes)?))?;
+            }
+            self.root.flush(&staged)?;
+            for (&at, (key, _)) in staged.iter().zip(objects) {
+                let (dir, name) = place(key)?;
+                self.make_dirs(&dir, &mut touched)?;
+                match self.root.rename(at, (&dir, name.as_bytes()), replace) {
+                    Err(error) if error.kind() == io::ErrorKind::AlreadyExists => return Ok(false),
+                    other => other?,
+                }
+                touched.insert(dir);
+            }
+            self.root.flush_dirs(&touched)?;
+            Ok(true)
+        };
+        let written = write();
+        if !matches!(written, Ok(true)) {
+            staged.iter().for_each(|(dir, name)| drop(self.root.remove(dir, name, Kind::File)));
+        }
+        written
+    }
+
+    fn open_object(&self, key: &str) -> Result<Option<std::fs::File>> {
+        let (dir, name) = place(key)?;
+        os::if_found(self.root.open_file(&dir, name.as_bytes()))
+            .with_context(|| format!("cannot read {key}"))
+    }
+}
+
+impl Store for Directory {
+    fn get_range(&self, key: &str, range: Option<Range<u64>>) -> Result<Option<Vec<u8>>> {
+        let Some(mut file) = self.open_object(key)? else { return Ok(None) };
+        let size = file.metadata()?.len();
+        let range = range.unwrap_or(0..size);
+        let length = range.end.min(size).saturating_sub(range.start);
+        ensure!(length <= MOST_OBJECT_BYTES, "{key} is far too large");
+        file.seek(io::SeekFrom::Start(range.start.min(size)))?;
+        let mut bytes = Vec::with_capacity(length as usize);
+        file.take(length).read_to_end(&mut bytes).with_context(|| format!("cannot read {key}"))?;
+        Ok(Some(bytes))
+    }
+
+    fn put_all(&self, objects: &[(&str, &[u8])]) -> Result<()> {
+        self.write(objects, true).map(drop)
+    }
+
+    fn put_new(&self, key: &str, bytes: &[u8]) -> Result<bool> {
+        self.write(&[(key, bytes)], false)
+    }
+
+    fn sizes(&self, keys: &[String]) -> Result<Vec<Option<u64>>> {
+        let _lock = self.await_deletions();
+        let size = |key: &String| {
+            let (dir, name) = place(key)?;
+            Ok(os::if_found(self.root.stat(&dir, name.as_bytes()))?.map(|stat| stat.stamp.size))
+        };
+        keys.iter().map(size).collect()
+    }
+
+    fn hashes(&self, keys: &[String]) -> Result<Vec<Option<Hash>>> {
+        let _lock = self.await_deletions();
+        // A sector that cannot be read is as bad as a wrong one, and as curable.
+        let hash = |file| {
+            blake3::Hasher::new()
+                .update_reader(file)
+                .map(|hasher| hasher.finalize().into())
+                .unwrap_or_default()
+        };
+        keys.iter().map(|key| Ok(self.open_object(key)?.map(hash))).collect()
+    }
+
+    fn list(&self, dir: &str) -> Result<Vec<String>> {
+        let listed =
+            os::if_found(self.root.list(&RepoPath::new(dir.as_bytes())?))?.unwrap_or_default();
+        let files = listed
+            .into_iter()
+            .filter(|(_, stat)| stat.as_ref().is_ok_and(|stat| stat.kind == Kind::File));
+        Ok(files.filter_map(|(name, _)| String::from_utf8(name.into()).ok()).collect())
+    }
+
+    fn delete(&self, keys: &[String]) -> Result<()> {
+        let mut touched = BTreeSet::new();
+        for key in keys {
+            let (dir, name) = place(key)?;
+            os::if_found(self.root.remove(&dir, name.as_bytes(), Kind::File))?;
+            touched.insert(dir);
+        }
+        Ok(self.root.flush_dirs(&touched)?)
+    }
+}

@@ -1,0 +1,130 @@
+//! Where a store is, as a user writes it, and how to reach it.
+
+use std::collections::BTreeMap;
+use std::fmt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+use serde::{Deserialize, Serialize};
+
+use super::ssh::{Host, Ssh};
+use super::{Directory, Store, s3::S3};
+use crate::error::refuse;
+use crate::model::quote;
+use crate::os;
+
+/// Where a git repository keeps large files, inside its git directory.
+const IN_GIT_DIR: &str = "annexlog-content";
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Location {
+    Directory(PathBuf),
+    Ssh { host: Host, path: String },
+    S3 { bucket: String, prefix: String },
+}
+
+/// What reaching a store needs from the user's own set-up. None of it comes from the log.
+#[derive(Clone, Default)]
+pub struct Access {
+    /// A shell command that stands for `ssh`.
+    pub ssh_command: Option<String>,
+    /// A shell command that stands for `annexlog` on the far side.
+    pub remote_program: Option<String>,
+    /// The `AWS_*` variables.
+    pub aws: BTreeMap<String, String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Opening {
+    Existing,
+    CreateIfMissing,
+    /// The path is a git repository, which is a store with no set-up.
+    InGitRepository,
+}
+
+impl Opening {
+    pub(super) fn open(self, path: &Path) -> Result<Directory> {
+        match self {
+            Self::Existing => Directory::open(path),
+            Self::CreateIfMissing => Directory::create(path),
+            Self::InGitRepository => {
+                let git_dir = crate::branch::remote::find_git_dir(path);
+                let git_dir =
+                    git_dir.with_context(|| format!("{} is no git repository", os::shown(path)))?;
+                Directory::create(&git_dir.join(IN_GIT_DIR))
+            }
+        }
+    }
+}
+
+impl Location {
+    pub fn in_git_dir(git_dir: &Path) -> PathBuf {
+        git_dir.join(IN_GIT_DIR)
+    }
+
+    /// A relative directory counts from `base`.
+    pub fn parse(text: &str, base: &Path) -> Result<Self> {
+        let shown = quote::one_line(text);
+        let Some((scheme, rest)) = text.split_once("://") else {
+            if text.is_empty() || text.split('/').next().is_some_and(|first| first.contains(':')) {
+                refuse!("`{shown}` is no location of a store";
+                    "write a directory, ssh://[user@]host/path or s3://bucket/prefix");
+            }
+            return Ok(Self::Directory(std::path::absolute(base.join(text))?));
+        };
+        let (authority, path) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
+        if authority.rsplit_once('@').is_some_and(|(user, _)| scheme == "s3" || user.contains(':'))
+        {
+            refuse!("a store's location cannot hold a password or key";
+                "use your ssh keys, or set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY");
+        }
+        let is_bucket = |name: &str| {
+            !name.is_empty() && name.chars().all(|c| c.is_ascii_alphanumeric() || "-._".contains(c))
+        };
+        match scheme {
+            "file" if authority.is_empty() && !path.is_empty() => Ok(Self::Directory(path.into())),
+            "ssh" | "git+ssh" | "ssh+git" if !path.is_empty() => {
+                let path = if path.starts_with("/~") { &path[1..] } else { path };
+                Ok(Self::Ssh { host: Host::parse(authority)?, path: path.into() })
+            }
+            "s3" if is_bucket(authority) => {
+                Ok(Self::S3 { bucket: authority.into(), prefix: path.trim_matches('/').into() })
+            }
+            _ => refuse!("`{shown}` is no location of a store";
+                "write a directory, ssh://[user@]host/path or s3://bucket/prefix"),
+        }
+    }
+
+    /// A git remote's ssh URL, which may have the short form `host:path`.
+    pub fn of_ssh_remote(url: &str) -> Result<Self> {
+        let colon = url.find("]:").map(|at| at + 1).or_else(|| url.find(':'));
+        match colon.filter(|_| !url.contains("://")) {
+            Some(at) => {
+                Ok(Self::Ssh { host: Host::parse(&url[..at])?, path: url[at + 1..].into() })
+            }
+            None => Self::parse(url, Path::new("/")),
+        }
+    }
+
+    pub fn open(&self, opening: Opening, access: &Access) -> Result<Arc<dyn Store>> {
+        Ok(match self {
+            Self::Directory(path) => Arc::new(opening.open(path)?),
+            Self::Ssh { host, path } => Arc::new(Ssh::connect(host, path, opening, access)?),
+            Self::S3 { bucket, prefix } => Arc::new(S3::connect(bucket, prefix, &access.aws)?),
+        })
+    }
+}
+
+impl fmt::Display for Location {
+    /// A form that [`Location::parse`] reads back.
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Directory(path) => write!(f, "{}", path.display()),
+            Self::Ssh { host, path } if path.starts_with('/') => write!(f, "ssh://{host}{path}"),
+            Self::Ssh { host, path } if path.starts_with('~') => write!(f, "ssh://{host}/{path}"),
+            Self::Ssh { host, path } => write!(f, "ssh://{host}/~/{path}"),
+            Self::S3 { bucket, prefix } => write!(f, "s3://{bucket}/{prefix}"),
+        }
+    }
+}

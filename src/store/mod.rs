@@ -1,0 +1,69 @@
+//! One interface to places that keep named objects: a directory, an ssh host, an S3 bucket.
+
+mod directory;
+mod location;
+mod protocol;
+mod s3;
+mod ssh;
+
+use std::ops::Range;
+use std::time::Duration;
+
+use anyhow::Result;
+pub use directory::Directory;
+pub use location::{Access, Location, Opening};
+pub use protocol::serve;
+pub use ssh::NotAStore;
+
+use crate::model::Hash;
+
+/// No object is larger, so a damaged or hostile store cannot exhaust our memory.
+pub const MOST_OBJECT_BYTES: u64 = 256 << 20;
+
+/// Keys are relative paths. A missing object is `None`; a store that cannot tell gives an error.
+pub trait Store: Send + Sync {
+    /// The object, or as much of `range` as it has.
+    fn get_range(&self, key: &str, range: Option<Range<u64>>) -> Result<Option<Vec<u8>>>;
+
+    /// Writes each object whole or not at all. All are durable on return.
+    fn put_all(&self, objects: &[(&str, &[u8])]) -> Result<()>;
+
+    /// Writes the object unless the key is taken. Of racing writers, exactly one gets `true`.
+    fn put_new(&self, key: &str, bytes: &[u8]) -> Result<bool>;
+
+    fn sizes(&self, keys: &[String]) -> Result<Vec<Option<u64>>>;
+
+    /// Reads each object through, as near to it as the back end can.
+    fn hashes(&self, keys: &[String]) -> Result<Vec<Option<Hash>>>;
+
+    /// The names of the objects directly under `dir`, in no order.
+    fn list(&self, dir: &str) -> Result<Vec<String>>;
+
+    fn delete(&self, keys: &[String]) -> Result<()>;
+
+    fn get(&self, key: &str) -> Result<Option<Vec<u8>>> {
+        self.get_range(key, None)
+    }
+
+    fn put(&self, key: &str, bytes: &[u8]) -> Result<()> {
+        self.put_all(&[(key, bytes)])
+    }
+
+    fn has(&self, key: &str) -> Result<bool> {
+        Ok(self.sizes(&[key.into()])?.first().is_some_and(Option::is_some))
+    }
+}
+
+/// Tries again, twice, after a fault that may pass.
+fn retrying<T>(
+    is_passing: impl Fn(&anyhow::Error) -> bool,
+    mut work: impl FnMut() -> Result<T>,
+) -> Result<T> {
+    for pause in [100, 1000] {
+        match work() {
+            Err(error) if is_passing(&error) => std::thread::sleep(Duration::from_millis(pause)),
+            other => return other,
+        }
+    }
+    work()
+}

@@ -1,0 +1,108 @@
+//! How a store is used over a pipe: length-prefixed requests and replies. The far end is [`serve`].
+
+use std::io::{self, Read, Write};
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+
+use anyhow::{Context, Result, bail, ensure};
+use serde::{Deserialize, Serialize};
+use serde_bytes::{ByteBuf, Bytes};
+
+use super::{Directory, MOST_OBJECT_BYTES, Opening, Store};
+use crate::model::Hash;
+
+/// The server's first line. A later protocol gets another number.
+pub const GREETING: &[u8] = b"annexlog store 1\n";
+
+#[derive(Serialize, Deserialize)]
+pub enum Request<'a> {
+    Open(&'a str, Opening),
+    Get(&'a str, Option<Range<u64>>),
+    PutAll(#[serde(borrow)] Vec<(&'a str, &'a Bytes)>),
+    PutNew(&'a str, &'a Bytes),
+    Sizes(Vec<String>),
+    Hashes(Vec<String>),
+    List(&'a str),
+    Delete(Vec<String>),
+}
+
+#[derive(Serialize, Deserialize)]
+pub enum Reply {
+    Failed(String),
+    Done,
+    Object(Option<ByteBuf>),
+    Written(bool),
+    Sizes(Vec<Option<u64>>),
+    Hashes(Vec<Option<Hash>>),
+    Names(Vec<String>),
+}
+
+pub fn send(out: &mut impl Write, message: &impl Serialize) -> io::Result<()> {
+    let length = postcard::serialize_with_flavor(message, postcard::ser_flavors::Size::default());
+    let length = u32::try_from(length.map_err(io::Error::other)?).map_err(io::Error::other)?;
+    out.write_all(&length.to_be_bytes())?;
+    postcard::to_io(message, &mut *out).map_err(io::Error::other)?;
+    out.flush()
+}
+
+/// `None` once the other end has closed.
+pub fn receive(input: &mut impl Read) -> io::Result<Option<Vec<u8>>> {
+    let mut length = [0; 4];
+    match input.read_exact(&mut length) {
+        Err(error) if error.kind() == io::ErrorKind::UnexpectedEof => return Ok(None),
+        other => other?,
+    }
+    let length = u32::from_be_bytes(length);
+    if u64::from(length) > MOST_OBJECT_BYTES + 1024 {
+        return Err(io::Error::other("a message is far too large"));
+    }
+    let mut message = vec![0; length as usize];
+    input.read_exact(&mut message).map(|()| Some(message))
+}
+
+/// Answers requests until the input ends. `home` stands for `~`.
+pub fn serve(input: &mut impl Read, out: &mut impl Write, home: &Path) -> Result<()> {
+    out.write_all(GREETING)?;
+    out.flush()?;
+    let mut store = None;
+    while let Some(message) = receive(input)? {
+        let request = postcard::from_bytes(&message).context("a request cannot be read")?;
+        let reply = answer(&mut store, request, home)
+            .unwrap_or_else(|error| Reply::Failed(format!("{error:#}")));
+        send(out, &reply)?;
+    }
+    Ok(())
+}
+
+fn expand(path: &str, home: &Path) -> Result<PathBuf> {
+    match path.strip_prefix('~') {
+        None => Ok(std::path::absolute(path)?),
+        Some(rest) if rest.is_empty() || rest.starts_with('/') => {
+            Ok(home.join(rest.trim_start_matches('/')))
+        }
+        Some(_) => bail!("write the full path in place of `~user`"),
+    }
+}
+
+fn answer(store: &mut Option<Directory>, request: Request<'_>, home: &Path) -> Result<Reply> {
+    let Some(store) = store else {
+        let Request::Open(path, opening) = request else { bail!("no store is open") };
+        ensure!(!path.is_empty(), "the path is empty");
+        *store = Some(opening.open(&expand(path, home)?)?);
+        return Ok(Reply::Done);
+    };
+    Ok(match request {
+        Request::Open(..) => bail!("a store is open already"),
+        Request::Get(key, range) => Reply::Object(store.get_range(key, range)?.map(ByteBuf::from)),
+        Request::PutAll(objects) => {
+            let objects: Vec<(&str, &[u8])> =
+                objects.iter().map(|(key, bytes)| (*key, &***bytes)).collect();
+            store.put_all(&objects).map(|()| Reply::Done)?
+        }
+        Request::PutNew(key, bytes) => Reply::Written(store.put_new(key, bytes)?),
+        Request::Sizes(keys) => Reply::Sizes(store.sizes(&keys)?),
+        Request::Hashes(keys) => Reply::Hashes(store.hashes(&keys)?),
+        Request::List(dir) => Reply::Names(store.list(dir)?),
+        Request::Delete(keys) => store.delete(&keys).map(|()| Reply::Done)?,
+    })
+}

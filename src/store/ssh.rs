@@ -1,0 +1,227 @@
+//! A store on another machine, reached by running `annexlog serve` there through the user's ssh.
+
+use std::fmt;
+use std::fs::File;
+use std::io::{self, BufRead, BufReader, BufWriter, Read, Seek};
+use std::ops::Range;
+use std::process::{Child, ChildStdin, ChildStdout, Command, Stdio};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use anyhow::{Context, Result, anyhow, bail};
+use serde_bytes::Bytes;
+
+use super::protocol::{self, GREETING, Reply, Request};
+use super::{Access, Opening, Store, retrying};
+use crate::error::{Hint, refuse};
+use crate::model::{Hash, quote};
+
+/// `[user@]host[:port]`, checked so that ssh cannot take it for an option.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Host {
+    authority: String,
+    destination: String,
+    port: Option<u16>,
+}
+
+impl Host {
+    pub fn parse(authority: &str) -> Result<Self> {
+        let (name, port) = match authority.rsplit_once(':').filter(|(_, port)| !port.contains(']'))
+        {
+            Some((name, port)) => (name, Some(port.parse().context("the port is no number")?)),
+            None => (authority, None),
+        };
+        let destination = name.replace(['[', ']'], "");
+        let is_plain = |part: &str| {
+            !part.is_empty()
+                && !part.starts_with('-')
+                && part.chars().all(|c| c.is_alphanumeric() || "-._:%+".contains(c))
+        };
+        if !destination.split('@').all(is_plain) {
+            refuse!("`{}` is no host name", quote::one_line(authority); "write ssh://[user@]host[:port]/path");
+        }
+        Ok(Self { authority: authority.into(), destination, port })
+    }
+}
+
+impl fmt::Display for Host {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.authority)
+    }
+}
+
+/// The host answers, but does not run annexlog: a plain git host, most likely.
+#[derive(Debug)]
+pub struct NotAStore(String);
+
+impl fmt::Display for NotAStore {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "annexlog does not run there ({})", self.0)
+    }
+}
+
+impl std::error::Error for NotAStore {}
+
+struct Connection {
+    child: Child,
+    requests: BufWriter<ChildStdin>,
+    replies: BufReader<ChildStdout>,
+}
+
+impl Connection {
+    fn exchange(&mut self, request: &Request<'_>) -> io::Result<Reply> {
+        protocol::send(&mut self.requests, request)?;
+        let reply = protocol::receive(&mut self.replies)?
+            .ok_or_else(|| io::Error::other("the connection closed"))?;
+        postcard::from_bytes(&reply).map_err(io::Error::other)
+    }
+
+    /// Why the far side never greeted us.
+    fn explain(mut self, mut complaints: File) -> anyhow::Error {
+        const SSH_FAILED: i32 = 255;
+        let _ = self.child.kill();
+        let code = self.child.wait().ok().and_then(|status| status.code());
+        let mut said = String::new();
+        let _ = complaints.rewind().and_then(|()| complaints.take(4096).read_to_string(&mut said));
+        let said = quote::one_line(
+            said.lines().rfind(|line| !line.trim().is_empty()).unwrap_or("no answer").trim(),
+        );
+        if code == Some(SSH_FAILED) { anyhow!("ssh says: {said}") } else { NotAStore(said).into() }
+    }
+}
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        let _ = self.child.kill();
+        let _ = self.child.wait();
+    }
+}
+
+pub struct Ssh {
+    host: Host,
+    path: String,
+    opening: Opening,
+    access: Access,
+    /// Each parallel transfer gets a connection of its own.
+    idle: Mutex<Vec<Connection>>,
+}
+
+fn accepted(reply: Reply) -> Result<Reply> {
+    match reply {
+        Reply::Failed(cause) => bail!("{}", quote::one_line(&cause)),
+        reply => Ok(reply),
+    }
+}
+
+impl Ssh {
+    pub fn connect(host: &Host, path: &str, opening: Opening, access: &Access) -> Result<Self> {
+        let store = Self {
+            host: host.clone(),
+            path: path.into(),
+            opening,
+            access: access.clone(),
+            idle: Mutex::default(),
+        };
+        let first = store.dial()?;
+        store.idle().push(first);
+        Ok(store)
+    }
+
+    fn idle(&self) -> MutexGuard<'_, Vec<Connection>> {
+        self.idle.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// The store's path travels inside the protocol, so no shell on either side ever sees it.
+    fn dial(&self) -> Result<Connection> {
+        let ssh = self.access.ssh_command.as_deref().unwrap_or("ssh");
+        let mut command = Command::new("sh");
+        command.args(["-c", &format!("{ssh} \"$@\""), "ssh"]);
+        if let Some(port) = self.host.port {
+            command.args(["-p", &port.to_string()]);
+        }
+        let program = self.access.remote_program.as_deref().unwrap_or("annexlog");
+        command.args([&self.host.destination, &format!("{program} serve")]);
+        let complaints = tempfile::tempfile()?;
+        command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(complaints.try_clone()?);
+        let mut child = command.spawn().context("cannot run ssh")?;
+        let (requests, replies) =
+            child.stdin.take().zip(child.stdout.take()).context("ssh has no pipes")?;
+        let mut connection = Connection {
+            child,
+            requests: BufWriter::new(requests),
+            replies: BufReader::new(replies),
+        };
+        // Login scripts may print first.
+        let mut before_greeting = (&mut connection.replies).take(64 << 10);
+        let mut line = Vec::new();
+        while !line.ends_with(GREETING) {
+            line.clear();
+            if before_greeting.read_until(b'\n', &mut line)? == 0 {
+                if before_greeting.limit() > 0 {
+                    let _ = connection.child.wait();
+                }
+                return Err(connection.explain(complaints)).hint(format!(
+                    "check that `ssh {} annexlog --version` works, or set git's annexlog.remoteProgram",
+                    self.host.destination
+                ));
+            }
+        }
+        accepted(connection.exchange(&Request::Open(&self.path, self.opening))?)?;
+        Ok(connection)
+    }
+
+    /// A broken connection is replaced and the request sent again, which every request can bear.
+    fn ask(&self, request: &Request<'_>) -> Result<Reply> {
+        let reply = retrying(
+            |_| true,
+            || {
+                let spare = self.idle().pop();
+                let mut connection = spare.map_or_else(|| self.dial(), Ok)?;
+                let reply =
+                    connection.exchange(request).with_context(|| format!("lost {}", self.host))?;
+                self.idle().push(connection);
+                Ok(reply)
+            },
+        );
+        accepted(reply?)
+    }
+}
+
+macro_rules! expect {
+    ($reply:expr, $pattern:pat $(if $guard:expr)? => $value:expr) => {
+        match $reply {
+            $pattern $(if $guard)? => Ok($value),
+            _ => Err(anyhow!("the far side gave an answer of the wrong kind")),
+        }
+    };
+}
+
+impl Store for Ssh {
+    fn get_range(&self, key: &str, range: Option<Range<u64>>) -> Result<Option<Vec<u8>>> {
+        expect!(self.ask(&Request::Get(key, range))?, Reply::Object(bytes) => bytes.map(|bytes| bytes.into_vec()))
+    }
+
+    fn put_all(&self, objects: &[(&str, &[u8])]) -> Result<()> {
+        let objects = objects.iter().map(|(key, bytes)| (*key, Bytes::new(bytes))).collect();
+        expect!(self.ask(&Request::PutAll(objects))?, Reply::Done => ())
+    }
+
+    fn put_new(&self, key: &str, bytes: &[u8]) -> Result<bool> {
+        expect!(self.ask(&Request::PutNew(key, Bytes::new(bytes)))?, Reply::Written(is_ours) => is_ours)
+    }
+
+    fn sizes(&self, keys: &[String]) -> Result<Vec<Option<u64>>> {
+        expect!(self.ask(&Request::Sizes(keys.into()))?, Reply::Sizes(all) if all.len() == keys.len() => all)
+    }
+
+    fn hashes(&self, keys: &[String]) -> Result<Vec<Option<Hash>>> {
+        expect!(self.ask(&Request::Hashes(keys.into()))?, Reply::Hashes(all) if all.len() == keys.len() => all)
+    }
+
+    fn list(&self, dir: &str) -> Result<Vec<String>> {
+        expect!(self.ask(&Request::List(dir))?, Reply::Names(names) => names)
+    }
+
+    fn delete(&self, keys: &[String]) -> Result<()> {
+        expect!(self.ask(&Request::Delete(keys.into()))?, Reply::Done => ())
+    }
+}
