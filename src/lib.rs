@@ -11,6 +11,8 @@ mod progress;
 mod replay;
 mod replica;
 mod sections;
+#[cfg(test)]
+mod simulation;
 mod store;
 
 /// The binary's `main`. It is no part of the library's interface.

@@ -84,16 +84,31 @@ impl Branch {
         settings.iter().try_for_each(|(key, value)| self.set_setting(key, value))?;
         self.remove_checked_out_log()?;
         let head = format!("refs/heads/{branch}");
-        if self.read_ref(&head).is_none() {
+        self.start_folder_branch(&head)?;
+        os::clear_stale_git_lock(&self.git_dir().join("HEAD.lock"));
+        self.repo.reference_symbolic("HEAD", &head, true, "annexlog")?;
+        self.aim_plain_push()
+    }
+
+    /// Starts the branch, unless it is there and whole.
+    fn start_folder_branch(&self, name: &str) -> Result<()> {
+        if self
+            .read_ref(name)
+            .is_none_or(|tip| self.count_missing(&[tip]).is_ok_and(|missing| missing > 0))
+        {
             let pack = self.pack_writer();
             let empty =
                 commits::write_commit(&pack, &[], &[], 1, "Keep the log out of the folder")?;
             pack.finish()?;
-            self.force_ref(&head, empty)?;
+            self.force_ref(name, empty)?;
         }
-        os::clear_stale_git_lock(&self.git_dir().join("HEAD.lock"));
-        self.repo.reference_symbolic("HEAD", &head, true, "annexlog")?;
-        self.aim_plain_push()
+        Ok(())
+    }
+
+    /// No remote has the folder branch, but it holds nothing, so a damaged one starts again.
+    pub fn mend_folder_branch(&self) -> Result<()> {
+        let branch = self.head_branch().filter(|branch| branch.starts_with(FOLDER_BRANCH));
+        branch.map_or(Ok(()), |branch| self.start_folder_branch(&format!("refs/heads/{branch}")))
     }
 
     /// `matching` alone pushes nothing to a remote that is still empty.

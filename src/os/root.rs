@@ -101,7 +101,8 @@ impl Root {
     }
 
     pub fn remove(&self, dir: &RepoPath, name: &[u8], kind: Kind) -> io::Result<()> {
-        failpoint::before_write()?;
+        // A full disk does not stop a removal.
+        let _ = failpoint::before_write();
         let flags = if kind == Kind::Directory { AtFlags::REMOVEDIR } else { AtFlags::empty() };
         Ok(fs::unlinkat(self.dir(dir)?, name, flags)?)
     }

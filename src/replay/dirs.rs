@@ -8,7 +8,16 @@ use crate::model::{DirId, Hash, Name, Place, Record, RepoPath, Timestamp};
 
 impl Stepper<'_> {
     fn lookup(&self, id: Option<DirId>, path: &RepoPath) -> Option<DirId> {
-        id.and_then(|id| self.tree.resolve(id)).or_else(|| self.tree.find_dir(path))
+        let by_path = || path.names().try_fold(DirId::ROOT, |dir, name| self.child(dir, &name));
+        id.and_then(|id| self.tree.resolve(id)).or_else(by_path)
+    }
+
+    /// The directory that has this name, or that is about to claim it.
+    fn child(&self, parent: DirId, name: &Name) -> Option<DirId> {
+        let is_coming = |id: &DirId| {
+            self.tree.node(*id).is_some_and(|node| (node.parent, &node.name) == (parent, name))
+        };
+        self.tree.child(parent, name).or_else(|| self.moving.keys().copied().find(is_coming))
     }
 
     /// The directory of a place, which may be a deleted one.
@@ -33,7 +42,7 @@ impl Stepper<'_> {
     }
 
     fn imply(&mut self, parent: DirId, name: Name) -> DirId {
-        if let Some(existing) = self.tree.child(parent, &name) {
+        if let Some(existing) = self.child(parent, &name) {
             return existing;
         }
         let mut id = DirId(Hash::of(&[&parent.0, name.as_bytes()].concat()).prefix());

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 
 use super::slot::Slot;
-use crate::model::{DirId, Name, RepoPath, Timestamp, VersionId};
+use crate::model::{DirId, Name, Timestamp, VersionId};
 
 /// A name in a directory.
 pub(super) type Key = (DirId, Name);
@@ -102,10 +102,6 @@ impl Tree {
 
     pub(super) fn children(&self, dir: DirId) -> impl Iterator<Item = (&Name, &DirId)> {
         self.children.get(&dir).into_iter().flatten()
-    }
-
-    pub fn find_dir(&self, path: &RepoPath) -> Option<DirId> {
-        path.names().try_fold(DirId::ROOT, |dir, name| self.child(dir, &name))
     }
 
     pub(super) fn slot(&self, dir: DirId, name: &Name) -> Option<&Slot> {

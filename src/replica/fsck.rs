@@ -181,7 +181,7 @@ impl Replica {
                     .notice(&format!("cannot fetch from {}: {error:#}", remote.name)),
             }
         }
-        Ok(())
+        branch.mend_folder_branch()
     }
 
     fn check_large(&self, holder: &Holder, report: &mut FsckReport) -> Result<()> {

@@ -101,6 +101,23 @@ impl Reverser {
     }
 }
 
+/// Deletions come last in an entry, so one at a name that a rename fills again would undo the
+/// rename. The rename replaces the file instead.
+fn merge_deletions_into_renames(records: &mut Vec<Record>) {
+    let filled: HashSet<_> =
+        records.iter().filter(|record| record.version().is_some()).map(Record::path).collect();
+    let refilled = records.extract_if(.., |record| {
+        matches!(record, Record::Deleted { .. }) && filled.contains(&record.path())
+    });
+    let replaced: HashMap<_, _> =
+        refilled.map(|deletion| (deletion.path(), deletion.was())).collect();
+    for record in records {
+        if let Record::Copied(copy) = record {
+            copy.was = replaced.get(&copy.to.path()).copied().flatten();
+        }
+    }
+}
+
 impl Session<'_> {
     fn last_commit(&self) -> Result<Option<(crate::replay::Timed, Entry)>> {
         let is_ours =
@@ -169,13 +186,7 @@ impl Session<'_> {
                 .then(|| record.path())
                 .ok_or(())
         });
-        // In a swap, each name is filled again.
-        let filled: HashSet<_> =
-            records.iter().filter(|record| record.version().is_some()).map(Record::path).collect();
-        records.retain(|record| {
-            !matches!(record, Record::Deleted { removal: Removal::Renamed, .. })
-                || !filled.contains(&record.path())
-        });
+        merge_deletions_into_renames(&mut records);
         if records.is_empty() {
             return Ok(CommitReport {
                 merge: std::mem::take(&mut self.merged),

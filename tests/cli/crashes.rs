@@ -1,0 +1,289 @@
+//! A crash or a full disk is harmless, at any step.
+
+use std::collections::BTreeSet;
+use std::os::unix::process::CommandExt;
+use std::time::Instant;
+
+use crate::deletions::with_mounts;
+use crate::harness::*;
+
+/// The command's system calls, or `None` where there is no strace, which CI insists on.
+pub fn trace(folder: &Folder<'_>, calls: &str, line: &str) -> Option<String> {
+    if folder
+        .program("strace")
+        .args(["-o", "/dev/null", "true"])
+        .status()
+        .map_or(true, |status| !status.success())
+    {
+        assert!(std::env::var_os("CI").is_none(), "CI needs strace");
+        eprintln!("skipped: strace does not run here");
+        return None;
+    }
+    Some(folder.sh(&format!(
+        "strace -f -y -e trace={calls} -o ~/trace annexlog {line} > /dev/null; cat ~/trace"
+    )))
+}
+
+const CHANGES: &str = "echo edited > edit; rm gone; mv dir moved; mv old renamed; mkdir -p new/deep; echo 1 > new/deep/file
+    rm kind; mkdir kind; echo 2 > kind/file; ln -s edit link; seq 2000 > large; mv a t; mv b a; mv t b";
+
+/// A command, and a world that is ready for it in `<world>/work`.
+#[derive(Clone, Copy, Debug)]
+enum Scene {
+    Commit,
+    Merge,
+    Sync,
+    Restore,
+    Clone,
+    Drop,
+}
+
+struct Stage {
+    world: World,
+    folder: &'static str,
+    line: String,
+    before: Vec<String>,
+    after: Vec<String>,
+    records: BTreeSet<String>,
+}
+
+impl Stage {
+    fn new(scene: Scene) -> Self {
+        let world = World::new();
+        let work = world.folder("work");
+        work.sh(
+            "git init -q --bare hub.git; mkdir -p laptop/dir; cd laptop; annexlog init --name laptop; git remote add origin ../hub.git
+             annexlog config large-files 4k; for f in edit gone old kind a b dir/inner; do echo $f > $f; done; seq 3000 > large; annexlog sync
+             cd ..; annexlog clone hub.git desktop --name desktop; cd desktop; git remote set-url origin ../hub.git; annexlog sync",
+        );
+        let first = world.folder("work/laptop").tip();
+        let (prepare, folder, line) = match scene {
+            Scene::Commit => ("true", "work/laptop", "commit".into()),
+            Scene::Merge => {
+                ("annexlog sync; git -C ../desktop fetch", "work/desktop", "merge".into())
+            }
+            Scene::Sync => {
+                ("annexlog sync; echo mine > ../desktop/own", "work/desktop", "sync".into())
+            }
+            Scene::Restore => ("annexlog sync", "work/laptop", format!("restore --at {first}")),
+            Scene::Clone => ("annexlog sync", "work/third", "-C .. clone hub.git third".into()),
+            Scene::Drop => ("annexlog sync", "work/laptop", "drop large".into()),
+        };
+        work.sh(&format!(
+            "cd laptop; {CHANGES}; {prepare}; mkdir ../third; cp -a ../../work ../../pristine"
+        ));
+        let mut stage = Self {
+            world,
+            folder,
+            line,
+            before: Vec::new(),
+            after: Vec::new(),
+            records: BTreeSet::new(),
+        };
+        stage.before = stage.reset().tree();
+        let folder = stage.world.folder(folder);
+        folder.ok(&stage.line);
+        let after = folder.tree();
+        folder.ok("commit");
+        (stage.records, stage.after) = (folder.records().into_iter().collect(), after);
+        stage
+    }
+
+    /// A copy gets new inodes, so a commit settles the stamps wherever it has nothing to record.
+    fn reset(&self) -> Folder<'_> {
+        self.world.top().sh("rm -rf work; cp -a pristine work");
+        let folder = self.world.folder(self.folder);
+        folder.run("status");
+        folder
+    }
+
+    fn check_recovery(&self, folder: &Folder<'_>, what: &str) {
+        let content = |item: &String| item.split_once('=').map(|(_, content)| content.to_owned());
+        let whole: BTreeSet<_> =
+            self.before.iter().chain(&self.after).filter_map(content).collect();
+        let left = folder.tree();
+        for item in
+            left.iter().filter(|item| !item.contains(".annexlog-") && !item.contains(".annexlog="))
+        {
+            assert!(
+                content(item).is_none_or(|content| whole.contains(&content)),
+                "{what}: {item} is partial"
+            );
+        }
+        for item in self.before.iter().filter(|item| content(item).is_some()) {
+            let name = item.split('=').next().unwrap().to_owned() + "=";
+            let is_kept = self.after.iter().any(|item| item.starts_with(&name));
+            assert!(
+                !is_kept || left.iter().any(|item| item.starts_with(&name)),
+                "{what}: {name} is neither old nor new"
+            );
+        }
+        let again = folder.run(&self.line);
+        assert_eq!(again.code, Some(0), "{what}: {again:?}");
+        assert_eq!(folder.tree(), self.after, "{what}");
+        folder.ok("commit");
+        assert_eq!(folder.records().into_iter().collect::<BTreeSet<_>>(), self.records, "{what}");
+        let check = folder.run("fsck");
+        assert_eq!(check.code, Some(0), "{what}: {check:?}");
+    }
+}
+
+/// Fail points exist in debug builds only.
+#[cfg(debug_assertions)]
+fn stop_at_every_write(scene: Scene) {
+    let stage = Stage::new(scene);
+    for step in 1.. {
+        let mut was_reached = false;
+        for variable in ["ANNEXLOG_CRASH_AT", "ANNEXLOG_DISK_FULL_AT"] {
+            let folder = stage.reset();
+            let run = Run::of(folder.command(&stage.line).env(variable, step.to_string()));
+            assert!(matches!(run.code, None | Some(0 | 1)), "{run:?}");
+            was_reached |= run.code.is_none();
+            stage.check_recovery(&folder, &format!("{scene:?} with {variable}={step}"));
+        }
+        if !was_reached {
+            return assert!(step > 8, "{scene:?} wrote only {step} times");
+        }
+    }
+}
+
+macro_rules! crash_tests {
+    ($($name:ident: $scene:ident,)*) => {$(
+        #[test]
+        #[cfg(debug_assertions)]
+        fn $name() {
+            stop_at_every_write(Scene::$scene);
+        }
+    )*};
+}
+
+crash_tests! {
+    commit_survives_a_stop_at_every_write: Commit,
+    merge_survives_a_stop_at_every_write: Merge,
+    sync_survives_a_stop_at_every_write: Sync,
+    restore_survives_a_stop_at_every_write: Restore,
+    clone_survives_a_stop_at_every_write: Clone,
+    drop_survives_a_stop_at_every_write: Drop,
+}
+
+#[test]
+fn random_kills_lose_nothing() {
+    let scenes = [Scene::Commit, Scene::Merge, Scene::Sync, Scene::Restore, Scene::Clone];
+    let mut rng = fastrand::Rng::with_seed(1);
+    for scene in scenes {
+        let stage = Stage::new(scene);
+        let (folder, start) = (stage.reset(), Instant::now());
+        folder.ok(&stage.line);
+        let (mut window, mut kills) = (start.elapsed(), 0);
+        while kills < rounds("KILLS", 40).div_ceil(scenes.len() as u64) {
+            let folder = stage.reset();
+            // A group of its own, so that the git that it runs dies with it.
+            let child = folder.command(&stage.line).process_group(0).spawn().unwrap();
+            let delay = window.mul_f64(rng.f64());
+            std::thread::sleep(delay);
+            let _ = rustix::process::kill_process_group(
+                rustix::process::Pid::from_child(&child),
+                rustix::process::Signal::KILL,
+            );
+            // Only a kill that found it running counts.
+            let was_killed = child.wait_with_output().unwrap().status.code().is_none();
+            (kills, window) = if was_killed {
+                (kills + 1, window.mul_f64(1.02))
+            } else {
+                (kills, window.mul_f64(0.8))
+            };
+            stage.check_recovery(&folder, &format!("{scene:?} killed after {delay:?}"));
+        }
+    }
+}
+
+#[test]
+#[cfg(debug_assertions)]
+fn any_command_finishes_an_interrupted_merge() {
+    let stage = Stage::new(Scene::Merge);
+    let is_halfway = |step: &u64| {
+        let folder = stage.reset();
+        Run::of(folder.command("merge").env("ANNEXLOG_CRASH_AT", step.to_string()));
+        folder.has("moved") && !folder.has("gone")
+    };
+    (1..100).find(is_halfway).unwrap();
+    let desktop = stage.world.folder(stage.folder);
+    assert!(desktop.commit().is_empty());
+    assert_eq!(desktop.tree(), stage.after);
+}
+
+#[test]
+fn a_disk_that_really_fills_leaves_no_short_file() {
+    let world = World::new();
+    let (laptop, _) = world.pair(&[("file", "old")]);
+    laptop.write("../new", noise(1, 900_000));
+    let script = "mkdir small; mount -t tmpfs -o size=4m none small; cd small; annexlog -q clone ../hub.git desktop
+        cp ../new ../laptop/file; annexlog -q -C ../laptop sync; git -C desktop fetch -q
+        fill() { cat /dev/zero > filler 2> /dev/null || truncate -s -200k filler; }
+        fill; annexlog -C desktop merge 2>&1 || echo refused; cat desktop/file; ls -A desktop
+        rm filler; annexlog -q -C desktop merge; cmp ../new desktop/file
+        head -c 900000 /dev/urandom > desktop/own; fill; annexlog -C desktop commit 2>&1 || echo refused
+        rm filler; annexlog -C desktop commit; annexlog -C desktop fsck";
+    let Some(said) = with_mounts(&world.top(), script) else { return };
+    assert_eq!(
+        (said.matches("No space left").count(), said.matches("refused").count()),
+        (2, 2),
+        "{said}"
+    );
+    assert_says(&said, "refused\nold.git\nfile\n");
+    assert_says(&said, "1 new\n  new      own\n");
+}
+
+/// Fails unless each pattern is in a later line of the trace than the one before.
+#[track_caller]
+fn assert_in_order(trace: &str, steps: &[(&str, &str)]) {
+    let mut lines = trace.lines();
+    for (call, argument) in steps {
+        assert!(
+            lines.any(|line| line.contains(call) && line.contains(argument)),
+            "no {call} of {argument} in its turn:\n{trace}"
+        );
+    }
+}
+
+#[test]
+fn syncs_come_in_the_stated_order_and_are_batched() {
+    let world = World::new();
+    let (laptop, desktop) = world.pair(&[("file", "old")]);
+    let calls = "fsync,fdatasync,syncfs,rename,renameat,renameat2,link,linkat,unlink,unlinkat";
+    let state = [("fsync", "state.new>"), ("rename", "state.new"), ("fsync", ".git/annexlog>")];
+    laptop.write("file", "new");
+    let Some(commit) = trace(&laptop, calls, "commit") else { return };
+    let objects = [
+        ("fsync", "tmp_pack"),
+        ("fsync", "tmp_idx"),
+        ("rename", ".pack"),
+        ("rename", ".idx"),
+        ("fsync", "objects/pack>"),
+    ];
+    let branch = [("fsync", "annexlog.lock>"), ("", "heads/annexlog\""), ("fsync", "refs/heads>")];
+    assert_in_order(&commit, &[&objects[..], &state, &branch].concat());
+
+    desktop.sh("git -C ../laptop push -q; git fetch -q");
+    let marker = [("fsync", "updating.new>"), ("fsync", ".git/annexlog>")];
+    let file = [("fsync", ".tmp>"), ("rename", "\"file\""), ("fsync", "desktop>")];
+    let merge = trace(&desktop, calls, "merge").unwrap();
+    assert_in_order(
+        &merge,
+        &[&branch[..], &marker, &file, &state, &[("unlink", "updating")]].concat(),
+    );
+
+    (0..500).for_each(|i| laptop.write(&format!("{}/{i}", i % 50), i.to_string()));
+    let commit = trace(&laptop, calls, "commit").unwrap();
+    desktop.sh("git -C ../laptop push -q; git fetch -q");
+    let merge = trace(&desktop, calls, "merge").unwrap();
+    assert_in_order(
+        &merge,
+        &[&[("syncfs", ""), ("rename", "\"499\""), ("syncfs", "")][..], &state].concat(),
+    );
+    assert!(
+        merge.find("syncfs(") < merge.find(".tmp\""),
+        "a file got its name before it was durable"
+    );
+    assert!([commit, merge].iter().all(|trace| trace.matches("sync(").count() <= 10));
+}

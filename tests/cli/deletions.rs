@@ -1,0 +1,151 @@
+//! Hazards that other tools take for deletions, or that let them overwrite work.
+
+use crate::harness::*;
+
+/// Runs a script with mounts of its own, which end with it. `None` where the system forbids that.
+pub fn with_mounts(folder: &Folder<'_>, script: &str) -> Option<String> {
+    let unshare =
+        |script: &str| Run::of(folder.program("unshare").args(["-rm", "bash", "-e", "-c", script]));
+    if unshare("mount -t tmpfs none .").code != Some(0) {
+        assert!(std::env::var_os("CI").is_none(), "CI needs mount namespaces");
+        eprintln!("skipped: this system allows no mount namespace");
+        return None;
+    }
+    Some(unshare(script).ok())
+}
+
+#[test]
+fn what_cannot_be_read_is_named_and_never_deleted() {
+    let world = World::unprivileged();
+    let laptop = world.replica("laptop");
+    laptop.sh("mkdir dir moved listed rules; for f in file old dir/a moved/b listed/c rules/d; do echo $f > $f; done
+               echo secret > rules/.gitignore; annexlog sync
+               echo 2 > fine; echo 3 > file; echo 4 > rules/secret; mv moved away; mv old renamed
+               chmod 0 file dir away renamed rules/.gitignore; chmod 444 listed");
+    let said = laptop.fails("commit");
+    ["file", "dir", "away", "renamed", "listed/c", "rules"]
+        .iter()
+        .for_each(|path| assert_says(&said, &format!("not committed: {path}: ")));
+    assert_eq!(
+        changes(&laptop.json("log")["entries"][0]["records"]),
+        ["moved moved => away/", "new_file fine"]
+    );
+    assert_eq!(laptop.json("status")["skipped"].as_array().unwrap().len(), 6);
+    laptop.sh("chmod 755 dir away listed; chmod 644 file renamed rules/.gitignore");
+    assert_eq!(laptop.commit(), ["modified file", "copied old => renamed", "deleted old"]);
+}
+
+#[test]
+fn a_mass_deletion_needs_a_flag_and_can_be_taken_back() {
+    let world = World::new();
+    let laptop = world.replica("laptop");
+    (0..30).for_each(|i| laptop.write(&format!("d/{i}"), i.to_string()));
+    laptop.sh("annexlog commit; mkdir e; mv d/* e/; annexlog commit");
+    let before = laptop.tree();
+    laptop.sh("rm -r e");
+    for line in ["commit", "sync"] {
+        let said = laptop.fails(line);
+        assert_says(&said, "30 of 30 files are gone");
+        assert_says(&said, "annexlog restore --at now");
+    }
+    laptop.ok("restore --at now");
+    assert_eq!(laptop.tree(), before);
+    assert!(laptop.commit().is_empty());
+    laptop.sh("rm e/1? e/2?; ! annexlog commit; annexlog restore e/10 --at now; annexlog commit");
+    laptop.sh("annexlog undo; rm -r e; annexlog commit --allow-mass-delete");
+    assert_eq!(laptop.ok("view --format md5sum"), "");
+}
+
+#[test]
+fn an_unplugged_disk_is_no_deletion_and_is_not_written_to() {
+    let world = World::new();
+    let (laptop, desktop) = world.pair(&[("a", "1"), ("b", "2"), ("c", "3"), ("disk/", "")]);
+    let Some(_) =
+        with_mounts(&laptop, "mount -t tmpfs none disk; echo 4 > disk/photo; annexlog sync")
+    else {
+        return;
+    };
+    assert_says(
+        laptop.fails("commit"),
+        "every file under disk is gone, and a disk was mounted there",
+    );
+    desktop.sh("annexlog sync; echo 5 > disk/new; annexlog sync");
+    laptop.git("fetch");
+    assert_says(laptop.fails("merge"), "the disk at disk is not mounted");
+    assert!(!laptop.has("disk/new"));
+}
+
+#[test]
+fn an_incoming_change_never_overwrites_local_work() {
+    let world = World::new();
+    let (laptop, desktop) = world.pair(&[("edited", "0"), ("doomed", "00"), ("plain", "000")]);
+    laptop.sh("printf 1 > edited; rm doomed; printf 2 > untracked; printf 3 > ignored; printf 4 > plain; annexlog sync");
+    desktop.sh("printf a > edited; printf b > doomed; printf c > untracked; printf d > ignored; printf '/ignored\\n.gitignore' > .gitignore; git fetch");
+    let said = desktop.fails("merge");
+    ["edited", "doomed", "untracked", "ignored"]
+        .iter()
+        .for_each(|path| assert_says(&said, &format!("{path} was left as it is")));
+    assert_eq!(
+        desktop.tree()[1..],
+        ["doomed=b", "edited=a", "ignored=d", "plain=4", "untracked=c"]
+    );
+    desktop.sh("rm .gitignore");
+    converge(&[&desktop, &laptop]);
+    let both_sides = [
+        "doomed.conflict.desktop=b",
+        "edited.conflict.laptop=1",
+        "edited=a",
+        "ignored.conflict.desktop=d",
+        "ignored=3",
+        "plain=4",
+        "untracked.conflict.desktop=c",
+        "untracked=2",
+    ];
+    assert_eq!(laptop.tree(), both_sides);
+}
+
+#[test]
+fn an_incoming_edit_waits_for_an_uncommitted_move() {
+    let world = World::new();
+    let (laptop, desktop) = world.pair(&[("d/a", "0"), ("b", "00")]);
+    laptop.sh("printf 1 > d/a; printf 2 > d/new; printf 3 > b; annexlog sync");
+    desktop.sh("mv d e; mv b c; git fetch");
+    desktop.fails("merge");
+    converge(&[&desktop, &laptop]);
+    assert_eq!(laptop.tree(), ["c=3", "e/", "e/a=1", "e/new=2"]);
+}
+
+#[test]
+fn a_file_that_is_ignored_then_deleted_comes_back() {
+    for ignorer in ["laptop", "desktop"] {
+        let world = World::new();
+        let (laptop, desktop) = world.pair(&[("log", "1"), ("cache/x", "2")]);
+        world.folder(ignorer).sh("printf 'log\\ncache/' > .gitignore; annexlog sync");
+        laptop.sh("annexlog sync; rm -r log cache .gitignore");
+        converge(&[&laptop, &desktop]);
+        assert_eq!(laptop.tree(), ["cache/", "cache/x=2", "log=1"], "{ignorer}");
+    }
+}
+
+#[test]
+fn a_deleted_directory_keeps_its_ignored_files() {
+    let world = World::new();
+    let (laptop, desktop) = world.pair(&[(".gitignore", "*.o"), ("d/e/a", "1")]);
+    desktop.write("d/e/a.o", "built");
+    laptop.sh("rm -r d; annexlog sync");
+    desktop.sh("annexlog sync; annexlog sync");
+    laptop.ok("sync");
+    assert_eq!(desktop.tree(), [".gitignore=*.o", "d/", "d/e/", "d/e/a.o=built"]);
+    assert_eq!(laptop.tree(), [".gitignore=*.o"]);
+    desktop.assert_clean();
+}
+
+#[test]
+fn a_replica_that_returns_after_months_revives_nothing() {
+    let world = World::new();
+    let (laptop, desktop) = world.pair(&[("d/old", "1"), ("kept", "2")]);
+    laptop.sh("rm -r d; annexlog sync; for n in 1 2 3; do echo $n > kept; annexlog sync; done");
+    desktop.sh("touch d/old; echo new > new");
+    converge(&[&desktop, &laptop]);
+    assert_eq!(desktop.tree(), ["kept=3\n", "new=new\n"]);
+}

@@ -1,0 +1,188 @@
+//! Looking at the past, and getting it back.
+
+use crate::harness::*;
+
+const DAY: u64 = 86_400_000;
+/// 2026-03-01 12:00 UTC.
+const START: u64 = 1_772_366_400_000;
+
+/// One commit a day, from the first of March.
+fn story<'a>(world: &'a World, days: &[&str]) -> Folder<'a> {
+    let laptop = world.replica("laptop");
+    for (day, step) in days.iter().enumerate() {
+        world.clock.set(Some(START + day as u64 * DAY));
+        laptop.sh(&format!("{step}; annexlog commit -m day{day}"));
+    }
+    laptop
+}
+
+fn messages(folder: &Folder<'_>, line: &str) -> Vec<String> {
+    folder.json(line)["entries"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .rev()
+        .map(|entry| entry["message"].as_str().unwrap().into())
+        .collect()
+}
+
+#[test]
+fn log_follows_a_path_through_renames_and_moves() {
+    let world = World::new();
+    let laptop = story(
+        &world,
+        &[
+            "mkdir d; echo 0 > d/a; echo x > x",
+            "echo 1 > d/a",
+            "echo y > x",
+            "mv d/a d/b",
+            "mv d e",
+            "echo 2 > e/b",
+            "rm e/b",
+        ],
+    );
+    assert_eq!(messages(&laptop, "log e/b"), ["day0", "day1", "day3", "day4", "day5", "day6"]);
+    assert_eq!(messages(&laptop, "log x"), ["day0", "day2"]);
+    assert_eq!(messages(&laptop, "log e -n 2"), ["day5", "day6"]);
+}
+
+#[test]
+fn log_shows_one_chain_or_a_lane_for_each() {
+    let world = World::new();
+    let (laptop, desktop) = world.pair(&[("a", "0")]);
+    desktop.sh("echo 1 > b; annexlog sync -m theirs");
+    laptop.sh("echo 2 > c; annexlog sync -m ours");
+    assert_eq!(messages(&laptop, "log --replica desktop"), ["theirs"]);
+    assert_says(laptop.fails("log --replica nas"), "no replica is named nas");
+    let lanes: Vec<String> =
+        laptop.ok("log --graph").lines().map(|line| line.chars().take(3).collect()).collect();
+    assert_eq!(lanes, ["lap", "| d", "* |", "| |", "| *", "|  ", "*  ", "   "]);
+}
+
+#[test]
+fn every_form_of_when_finds_its_version() {
+    let world = World::new();
+    let laptop = story(&world, &["printf 0 > a", "printf 1 > a", "printf 2 > a"]);
+    let id = laptop.json("log")["entries"][1]["id"].as_str().unwrap().to_owned();
+    let forms = [
+        (&id[..9], "1"),
+        (&(START + DAY).to_string(), "1"),
+        ("2026-03-02", "0"),
+        ("'2026-03-02 12:00'", "1"),
+        ("'2 hours ago'", "1"),
+        ("now", "2"),
+    ];
+    for (when, text) in forms {
+        assert_eq!(laptop.ok(&format!("cat a --at {when}")), text, "{when}");
+        assert_eq!(
+            laptop.ok(&format!("view --format md5sum --at {when}")),
+            format!("{}  a\n", md5(text))
+        );
+    }
+    // Noon in UTC is 21:00 nine hours east.
+    world.set("TZ", "JST-9");
+    assert_eq!(
+        laptop.ok("cat a --at '2026-03-02 20:59'") + &laptop.ok("cat a --at '2026-03-02 21:00'"),
+        "01"
+    );
+    assert_says(laptop.run("cat a --at 03/04/2026").stderr, "YYYY-MM-DD");
+    assert_says(laptop.fails("cat a --at 2020-01-01"), "was not in the view then");
+    assert_says(laptop.fails("restore --at 2020-01-01"), "nothing had been committed");
+    laptop.assert_clean();
+}
+
+#[test]
+fn diff_shows_uncommitted_changes_or_those_since_a_moment() {
+    let world = World::new();
+    let laptop = story(&world, &["echo one > a; echo b > b; printf '\\0' > c", "echo two > a"]);
+    assert_eq!(laptop.ok("diff"), "");
+    laptop.sh("echo three > a; mv b d; printf x >> c");
+    let patch = "modified a\n--- a/a\n+++ b/a\n@@ -1 +1 @@\n-two\n+three\n";
+    assert_eq!(
+        laptop.ok("diff"),
+        format!("{patch}modified c (binary or large, 1 B to 2 B)\nrenamed b => d\n")
+    );
+    assert_eq!(laptop.ok("diff a --at 2026-03-02"), patch.replace("two", "one"));
+    assert_eq!(laptop.commit().len(), 4);
+}
+
+#[test]
+fn restore_brings_back_a_file_a_directory_or_everything() {
+    let world = World::new();
+    let laptop = story(
+        &world,
+        &[
+            "mkdir -p d/e; printf 0 > d/e/a; printf 1 > b; chmod +x b; ln -s b link",
+            "rm -r d link; printf 2 > b; printf 3 > later",
+        ],
+    );
+    let first_day = ["b*=1", "d/", "d/e/", "d/e/a=0", "link->b"];
+    laptop.ok("restore --at 2026-03-02 --to ../elsewhere");
+    assert_eq!(world.folder("elsewhere").tree(), first_day);
+    laptop.assert_clean();
+    laptop.ok("restore d --at 2026-03-02");
+    assert_eq!(laptop.tree(), ["b*=2", "d/", "d/e/", "d/e/a=0", "later=3"]);
+    laptop.ok("restore b --at 2026-03-02");
+    assert_eq!(laptop.read("b"), "1");
+    laptop.ok("restore --at 2026-03-02");
+    assert_eq!(laptop.tree(), first_day);
+    laptop.sh("annexlog sync");
+    assert_eq!(world.clone("desktop").tree(), first_day);
+}
+
+#[test]
+fn restore_never_overwrites_or_removes_uncommitted_work() {
+    let world = World::new();
+    let laptop = story(
+        &world,
+        &[
+            "printf 0 > a; printf 0b > b; printf 0c > c",
+            "printf 1 > a; rm b; printf 1c > c; printf 1d > d",
+        ],
+    );
+    laptop.sh("printf edit > a; printf new > b; printf edit2 > d; printf untracked > e");
+    let said = laptop.fails("restore --at 2026-03-02");
+    ["a", "b", "d"]
+        .iter()
+        .for_each(|path| assert_says(&said, &format!("{path} was left as it is")));
+    assert_eq!(laptop.tree(), ["a=edit", "b=new", "c=0c", "d=edit2", "e=untracked"]);
+    assert_says(laptop.fails("restore --at 2026-03-02 --to ."), "a was left as it is");
+}
+
+#[test]
+fn undo_reverts_any_commit_by_appending() {
+    let steps = [
+        "echo new > d/new; echo edit > a; rm b; cp d/c copy",
+        "rm -r d",
+        "mkdir n; mv d n/m; mv a n/a; echo more >> n/a",
+        "mv a t; mv b a; mv t b",
+        "mv a b",
+        "rm a; mkdir a; echo x > a/x; chmod +x b",
+        "mv d t; mv t/e d; mv t d/e",
+    ];
+    let world = World::new();
+    let (laptop, desktop) = world.pair(&[("a", "1"), ("b", "2"), ("d/c", "3"), ("d/e/f", "4")]);
+    let before = laptop.tree();
+    for step in steps {
+        laptop.sh(&format!("{step}; annexlog commit"));
+        let (after, entries) = (laptop.tree(), messages(&laptop, "log").len());
+        for expected in [&before, &after, &before] {
+            laptop.ok("undo");
+            assert_eq!(&laptop.tree(), expected, "{step}");
+        }
+        assert_eq!(messages(&laptop, "log").len(), entries + 3);
+    }
+    converge(&[&laptop, &desktop]);
+    assert_eq!(desktop.ok("undo"), "nothing to undo\n");
+}
+
+#[test]
+fn undo_leaves_what_others_have_changed_since() {
+    let world = World::new();
+    let (laptop, desktop) = world.pair(&[("a", "0"), ("b", "00")]);
+    laptop.sh("printf 1 > a; printf 11 > b; annexlog sync");
+    desktop.sh("annexlog sync; printf 2 > a; annexlog sync");
+    laptop.ok("sync");
+    assert_says(laptop.fails("undo"), "a was not reverted");
+    assert_eq!(laptop.tree(), ["a=2", "b=00"]);
+}

@@ -1,0 +1,18 @@
+//! Tests of the real binary, with real git and real files.
+
+mod basics;
+mod clocks;
+mod conflicts;
+mod crashes;
+mod deletions;
+mod directories;
+mod git_transport;
+mod harness;
+mod history;
+mod names;
+mod peers;
+mod random_runs;
+mod repair;
+mod replay;
+mod seeing_changes;
+mod servers;
