@@ -35,6 +35,14 @@ pub fn hint_of(error: &anyhow::Error) -> Option<&str> {
     Some(&hinted.hint)
 }
 
+/// Looks through contexts and hints alike.
+pub fn is_caused_by<E: std::error::Error + Send + Sync + 'static>(error: &anyhow::Error) -> bool {
+    error.chain().any(|cause| {
+        cause.is::<E>()
+            || cause.downcast_ref::<Hinted>().is_some_and(|hinted| hinted.error.is::<E>())
+    })
+}
+
 pub trait Hint<T> {
     fn hint(self, hint: impl Into<String>) -> anyhow::Result<T>;
 }

@@ -14,6 +14,7 @@ mod sections;
 #[cfg(test)]
 mod simulation;
 mod store;
+mod vault;
 
 /// The binary's `main`. It is no part of the library's interface.
 #[doc(hidden)]

@@ -195,17 +195,17 @@ impl Branch {
         json::decode(&text).map(Some)
     }
 
-    fn walk(&self, tip: CommitId, base: Option<CommitId>) -> Result<git2::Revwalk<'_>> {
+    fn walk(&self, tip: CommitId, bases: &[CommitId]) -> Result<git2::Revwalk<'_>> {
         let mut walk = self.repo.revwalk()?;
         walk.push(oid(tip.0))?;
-        base.map_or(Ok(()), |base| walk.hide(oid(base.0)))?;
+        bases.iter().try_for_each(|base| walk.hide(oid(base.0)))?;
         Ok(walk)
     }
 
     /// The commits of `tip` that `base` lacks, parents mostly first.
     pub fn new_commits(&self, tip: CommitId, base: Option<CommitId>) -> Result<NewCommits> {
         let mut new = NewCommits { ids: Vec::new(), extend_base: base.is_none() };
-        for id in self.walk(tip, base)? {
+        for id in self.walk(tip, base.as_slice())? {
             let id = id?;
             new.ids.push(commit_id(id));
             if !new.extend_base {
@@ -217,6 +217,11 @@ impl Branch {
         Ok(new)
     }
 
+    /// The commits of `tip` that none of `bases` has.
+    pub fn commits_beyond(&self, tip: CommitId, bases: &[CommitId]) -> Result<Vec<CommitId>> {
+        self.walk(tip, bases)?.map(|id| Ok(commit_id(id?))).collect()
+    }
+
     /// Counts the entries of `tip` that `base` lacks, up to `most`.
     pub fn count_entries(
         &self,
@@ -225,7 +230,7 @@ impl Branch {
         most: usize,
     ) -> Result<usize> {
         let mut count = 0;
-        for id in self.walk(tip, base)? {
+        for id in self.walk(tip, base.as_slice())? {
             count += usize::from(self.file_in(commit_id(id?), ENTRY_FILE).is_some());
             if count >= most {
                 break;

@@ -1,10 +1,14 @@
 //! Runs the user's own `git`, for its ssh config, credential helpers and proxies.
 
+use std::collections::BTreeSet;
 use std::ffi::OsStr;
+use std::io::{Read, Write};
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
+use std::process::{Child, Command, Stdio};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use anyhow::{Result, anyhow};
+use super::CommitId;
+use anyhow::{Context, Result, anyhow};
 
 use crate::error::problem;
 use crate::model::quote;
@@ -26,6 +30,41 @@ const REPOSITORY_VARIABLES: [&str; 10] = [
 
 /// Past this many packs, every lookup slows down.
 const MOST_PACKS: usize = 24;
+
+/// Deltas pay for text, and only cost time on photos.
+const LIGHT_PACKING: [&str; 4] = ["-c", "core.bigFileThreshold=512k", "-c", "pack.compression=1"];
+
+/// The ids of the git processes that we are waiting for.
+static RUNNING: Mutex<BTreeSet<u32>> = Mutex::new(BTreeSet::new());
+
+fn running() -> MutexGuard<'static, BTreeSet<u32>> {
+    RUNNING.lock().unwrap_or_else(PoisonError::into_inner)
+}
+
+/// For a process that is about to end while other threads wait on a slow remote.
+pub fn interrupt_all() {
+    running().iter().copied().for_each(os::terminate);
+}
+
+/// Waits for git. A failure carries its own words.
+fn finish(child: Child) -> Result<Vec<u8>> {
+    let id = child.id();
+    running().insert(id);
+    let output = child.wait_with_output();
+    running().remove(&id);
+    let output = output?;
+    if output.status.success() {
+        return Ok(output.stdout);
+    }
+    let said = String::from_utf8_lossy(&output.stderr);
+    let lines =
+        said.lines().map(str::trim).filter(|line| !line.is_empty() && !line.starts_with("hint:"));
+    let lines: Vec<String> = lines.take(3).map(quote::one_line).collect();
+    Err(match lines.is_empty() {
+        true => anyhow!("git ended with {}", output.status),
+        false => anyhow!("git says: {}", lines.join(" ")),
+    })
+}
 
 #[derive(Clone)]
 pub struct Git {
@@ -51,24 +90,59 @@ impl Git {
         command
     }
 
-    /// Runs git and returns what it printed. A failure carries git's own words.
+    /// Runs git and returns what it printed.
     pub fn run<S: AsRef<OsStr>>(&self, args: impl IntoIterator<Item = S>) -> Result<Vec<u8>> {
-        let output = (self.command().args(args).output()).map_err(
+        finish(self.spawn(args, Stdio::null())?)
+    }
+
+    fn spawn<S: AsRef<OsStr>>(
+        &self,
+        args: impl IntoIterator<Item = S>,
+        input: Stdio,
+    ) -> Result<Child> {
+        let child = self
+            .command()
+            .args(args)
+            .stdin(input)
+            .stdout(Stdio::piped())
+            .stderr(Stdio::piped())
+            .spawn();
+        child.map_err(
             |error| problem!("cannot run git: {error}"; "install git and put it on the PATH"),
+        )
+    }
+
+    /// Streams a pack of all that `tip` has and `bases` lack.
+    pub fn pack_objects(
+        &self,
+        tip: CommitId,
+        bases: &[CommitId],
+        take: &mut dyn FnMut(&[u8]) -> Result<()>,
+    ) -> Result<()> {
+        let mut child = self.spawn(
+            LIGHT_PACKING.into_iter().chain(["pack-objects", "--revs", "--stdout", "-q"]),
+            Stdio::piped(),
         )?;
-        if output.status.success() {
-            return Ok(output.stdout);
-        }
-        let said = String::from_utf8_lossy(&output.stderr);
-        let lines = said
-            .lines()
-            .map(str::trim)
-            .filter(|line| !line.is_empty() && !line.starts_with("hint:"));
-        let lines: Vec<String> = lines.take(3).map(quote::one_line).collect();
-        Err(match lines.is_empty() {
-            true => anyhow!("git ended with {}", output.status),
-            false => anyhow!("git says: {}", lines.join(" ")),
-        })
+        let (mut input, mut output) =
+            child.stdin.take().zip(child.stdout.take()).context("git has no pipes")?;
+        let stream = move || {
+            bases.iter().try_for_each(|base| writeln!(input, "^{base}"))?;
+            writeln!(input, "{tip}")?;
+            drop(input);
+            let mut buffer = vec![0; 64 << 10];
+            while let length @ 1.. = output.read(&mut buffer)? {
+                take(&buffer[..length])?;
+            }
+            anyhow::Ok(())
+        };
+        stream().and(finish(child).map(drop))
+    }
+
+    /// Stores the pack that `fill` writes.
+    pub fn index_pack(&self, fill: &mut dyn FnMut(&mut dyn Write) -> Result<()>) -> Result<()> {
+        let mut child = self.spawn(["index-pack", "--stdin"], Stdio::piped())?;
+        let filled = fill(&mut child.stdin.take().context("git has no pipes")?);
+        filled.and(finish(child).map(drop))
     }
 
     /// The paths that git itself tracks here. They are not ours to touch.
@@ -89,9 +163,13 @@ impl Git {
         if files.filter(|file| os::bytes_of(&file.file_name()).ends_with(b".pack")).count()
             > MOST_PACKS
         {
-            // Deltas pay for text, and only cost time on photos.
-            let options = ["-c", "core.bigFileThreshold=512k", "-c", "pack.compression=1"];
-            self.run(options.into_iter().chain(["repack", "-d", "-n", "-q", "--geometric=2"]))?;
+            self.run(LIGHT_PACKING.into_iter().chain([
+                "repack",
+                "-d",
+                "-n",
+                "-q",
+                "--geometric=2",
+            ]))?;
         }
         Ok(())
     }

@@ -8,7 +8,7 @@ use super::refs::tracking_ref;
 use super::{Branch, CommitId, REF};
 use crate::os;
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Remote {
     pub name: String,
     /// After git's `insteadOf` rewriting.
@@ -73,7 +73,19 @@ impl Branch {
         }
     }
 
+    /// A look at a remote on this machine is far cheaper than running git.
+    fn has_all_of(&self, remote: &Remote) -> Option<bool> {
+        let theirs = git2::Repository::open_bare(self.local_git_dir(remote)?)
+            .ok()?
+            .refname_to_id(REF)
+            .ok()?;
+        Some(self.remote_tip(&remote.name)? == super::commit_id(theirs))
+    }
+
     pub fn fetch(&self, remote: &Remote) -> Result<()> {
+        if self.has_all_of(remote) == Some(true) {
+            return Ok(());
+        }
         let tracking = tracking_ref(&remote.name);
         os::clear_stale_git_lock(&self.git_dir().join(format!("{tracking}.lock")));
         os::failpoint::before_write()?;

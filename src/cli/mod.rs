@@ -63,11 +63,7 @@ impl std::fmt::Display for WrongUsage {
 }
 
 fn is_closed_pipe(error: &anyhow::Error) -> bool {
-    let kind = |cause: &(dyn std::error::Error + 'static)| {
-        cause.downcast_ref::<std::io::Error>().map(std::io::Error::kind)
-    };
-    ui::is_stdout_closed()
-        && error.chain().any(|cause| kind(cause) == Some(std::io::ErrorKind::BrokenPipe))
+    ui::is_stdout_closed() && crate::error::is_caused_by::<std::io::Error>(error)
 }
 
 fn execute(cli: Cli, ui: &Ui) -> Result<Outcome> {

@@ -88,10 +88,6 @@ pub fn folder_tally(updated: &Updated) -> String {
     if parts.is_empty() { "no file changed".into() } else { parts.join(", ") }
 }
 
-pub fn has_news(report: &MergeReport) -> bool {
-    report.entries + report.folder.written + report.folder.moved + report.folder.removed > 0
-}
-
 pub fn obstacle_hint(reason: Obstacle) -> &'static str {
     match reason {
         Obstacle::Uncommitted => {
@@ -126,7 +122,7 @@ impl Ui {
 
     pub fn merged(&self, report: &MergeReport) {
         match report.entries {
-            0 if has_news(report) => {
+            0 if report.has_news() => {
                 self.say(format_args!("updated the folder: {}", folder_tally(&report.folder)))
             }
             0 => {}

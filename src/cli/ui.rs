@@ -77,8 +77,13 @@ pub struct Ui {
 
 impl Ui {
     pub fn new(json: bool, verbosity: Verbosity) -> Self {
-        let (stdout, stderr) = (io::stdout(), io::stderr());
-        let bars = Arc::new(Bars::new(verbosity, stderr.is_terminal(), takes_colour(&stderr)));
+        let bars = Bars::new(verbosity, io::stderr().is_terminal(), takes_colour(&io::stderr()));
+        Self { bars: Arc::new(bars), ..Self::without_bars(json, verbosity) }
+    }
+
+    pub fn without_bars(json: bool, verbosity: Verbosity) -> Self {
+        let stdout = io::stdout();
+        let bars = Arc::new(Bars::new(verbosity, false, takes_colour(&io::stderr())));
         let (is_terminal, has_colour) = (stdout.is_terminal(), takes_colour(&stdout));
         Self {
             json,

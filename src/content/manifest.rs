@@ -9,7 +9,9 @@ use crate::model::Hash;
 const FIRST_LINE: &str = "annexlog manifest 1";
 pub const MOST_CHUNK_BYTES: usize = 4 << 20;
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, serde::Serialize, serde::Deserialize,
+)]
 pub struct Chunk {
     pub hash: Hash,
     pub length: u32,

@@ -10,4 +10,4 @@ pub use holder::{Condition, Depth, Holder};
 pub use ingest::ingest;
 pub use manifest::{Chunk, Manifest};
 pub use removal::{Departure, Proof, Shortfall};
-pub use transfer::transfer;
+pub use transfer::{from_any, transfer};

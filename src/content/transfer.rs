@@ -22,7 +22,7 @@ pub struct Transferred {
 }
 
 /// The first source's answer that is good. Failing that, what each one said.
-fn from_any<T>(sources: &[&Holder], read: impl Fn(&Holder) -> Result<T>) -> Result<T> {
+pub fn from_any<T>(sources: &[&Holder], read: impl Fn(&Holder) -> Result<T>) -> Result<T> {
     let mut causes = Vec::new();
     for source in sources {
         match read(source) {

@@ -11,7 +11,7 @@ use super::disk::Disk;
 use super::index::{Index, Tracked};
 use super::scan::{Found, FoundFile, Seen, Skip, Skipped};
 use super::stub;
-use crate::model::{Content, Hash, Mode, Mtime, RepoPath};
+use crate::model::{Content, Hash, Mode, Mtime, RepoPath, key_file};
 use crate::os::{Kind, Stamp};
 use crate::progress::{Progress, Task, Unit};
 
@@ -25,10 +25,6 @@ pub trait Intake: Sync {
     fn take_large(&self, stamp: &Stamp, reader: &mut (dyn Read + Send)) -> Result<Content>;
     /// Whether the log has such a large file. A stub for any other is an ordinary file.
     fn knows_large(&self, content: &Content) -> bool;
-    /// Whether the file is to wait for a later scan, unread.
-    fn defers(&self, _dir: &RepoPath, _name: &crate::model::Name) -> bool {
-        false
-    }
     /// Reads even files whose stamps are unchanged.
     fn rehashes(&self) -> bool {
         false
@@ -88,13 +84,14 @@ pub fn identify(
     let mut unread = Vec::new();
     for (path, dir) in &mut found.dirs {
         let tracked_dir = index.dirs.get(path);
-        for file in dir.contents.iter_mut().flat_map(|contents| &mut contents.files) {
+        let Some(contents) = &mut dir.contents else { continue };
+        for file in &mut contents.files {
             let here = tracked_dir.and_then(|dir| dir.files.get(&file.name)).map(|file| &**file);
             let tracked = here.or_else(|| moved(&file.stamp));
             match tracked.filter(|tracked| tracked.is_unchanged(&file.stamp) && !intake.rehashes())
             {
                 Some(tracked) => file.seen = Some(as_tracked(tracked)),
-                None if intake.defers(path, &file.name) => {}
+                None if contents.unexamined.contains(&file.name) => {}
                 None => unread.push((path, file, here)),
             }
         }
@@ -128,7 +125,15 @@ impl Reader<'_> {
                 (Err(error), _) | (_, Err(error)) => {
                     return Ok(Some(Skipped::new(dir, at.1, Skip::Unreadable, error)));
                 }
-                (Ok(mut seen), _) => {
+                (Ok(None), _) => {
+                    return Ok(Some(Skipped::new(
+                        dir,
+                        at.1,
+                        Skip::KeyFile,
+                        "a vault's key file, which is never committed",
+                    )));
+                }
+                (Ok(Some(mut seen)), _) => {
                     if let Some(tracked) =
                         tracked.filter(|tracked| !seen.is_stub && !tracked.is_stub())
                     {
@@ -142,7 +147,7 @@ impl Reader<'_> {
         Ok(Some(Skipped::new(dir, at.1, Skip::Changing, "it changed while it was read")))
     }
 
-    fn read_once(&self, dir: &RepoPath, file: &FoundFile) -> Result<io::Result<Seen>> {
+    fn read_once(&self, dir: &RepoPath, file: &FoundFile) -> Result<io::Result<Option<Seen>>> {
         let inner = match self.disk.read((dir, file.name.as_bytes()), file.stamp.mode) {
             Ok(inner) => inner,
             Err(error) => return Ok(Err(error)),
@@ -153,12 +158,14 @@ impl Reader<'_> {
     }
 
     /// Every hash comes from the very bytes that are stored, so they match even if the file changes.
-    fn take(&self, stamp: &Stamp, reader: &mut Watched<'_>) -> Result<Seen> {
+    /// `None` for a key file.
+    fn take(&self, stamp: &Stamp, reader: &mut Watched<'_>) -> Result<Option<Seen>> {
         let is_settled = stamp.is_settled(self.now);
-        let seen = |content| Seen { content, mode: stamp.mode, is_stub: false, is_settled };
+        let seen = |content| Some(Seen { content, mode: stamp.mode, is_stub: false, is_settled });
         let is_link = stamp.mode == Mode::Symlink;
         let is_large = !is_link && stamp.size >= self.intake.large_from();
-        if is_large && stamp.size > stub::MOST_BYTES {
+        // Stubs and key files are no larger than this.
+        if is_large && stamp.size > key_file::MOST_BYTES as u64 {
             return self.intake.take_large(stamp, &mut reader.take(stamp.size)).map(seen);
         }
         let most = if is_link { crate::model::limits::PATH_BYTES as u64 } else { stamp.size };
@@ -167,7 +174,10 @@ impl Reader<'_> {
         if let Some((content, mode)) =
             stub::parse(&bytes).filter(|(content, _)| self.intake.knows_large(content))
         {
-            return Ok(Seen { content, mode, is_stub: true, is_settled });
+            return Ok(Some(Seen { content, mode, is_stub: true, is_settled }));
+        }
+        if key_file::is_key_file(&bytes) {
+            return Ok(None);
         }
         if is_large {
             return self.intake.take_large(stamp, &mut &*bytes).map(seen);

@@ -21,7 +21,7 @@ mod write_files;
 pub use apply::{Blocked, Obstacle, Source, Updated, update};
 pub use disk::Disk;
 pub use identify::{Intake, identify};
-pub use ignore_rules::GitTracked;
+pub use ignore_rules::{GitTracked, is_ignore_file};
 pub use index::{Index, Tracked, TrackedDir};
 pub use plan::{Presence, Wanted};
 pub use record::{Changes, Recording, mark_ignored, record};

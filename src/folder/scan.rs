@@ -23,6 +23,8 @@ pub enum Skip {
     Unsupported,
     /// No record may hold its name or path.
     BadName,
+    /// A vault's key, which no replica, remote or vault may get.
+    KeyFile,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
@@ -33,6 +35,11 @@ pub struct Skipped {
 }
 
 impl Skipped {
+    /// `None` for a path that no record may hold.
+    pub fn repo_path(&self) -> Option<RepoPath> {
+        RepoPath::new(&quote::unquote(&self.path).ok()?).ok()
+    }
+
     pub(super) fn new(dir: &RepoPath, name: &[u8], reason: Skip, detail: impl ToString) -> Self {
         let slash: &[u8] = if dir.is_root() || name.is_empty() { b"" } else { b"/" };
         let path = quote::for_json(&[dir.as_bytes(), slash, name].concat()).into_owned();
@@ -59,8 +66,8 @@ pub struct FoundFile {
 pub struct Contents {
     /// In order of name.
     pub files: Vec<FoundFile>,
-    /// Names that are there, and that could not be examined.
-    pub unexamined: Vec<Name>,
+    /// Names that could not be examined, or are left for later.
+    pub unexamined: BTreeSet<Name>,
     pub rules: Rules,
 }
 
@@ -77,6 +84,17 @@ pub struct Found {
     pub skipped: Vec<Skipped>,
     /// Temporary files that an interrupted command left behind.
     pub litter: Vec<(RepoPath, Box<[u8]>)>,
+}
+
+impl Found {
+    /// Treats a path as unchanged, whether it is there or not, for a later scan to look at.
+    pub fn defer(&mut self, path: &RepoPath) {
+        if let Some((dir, name)) = path.split()
+            && let Some(contents) = self.dirs.get_mut(&dir).and_then(|dir| dir.contents.as_mut())
+        {
+            contents.unexamined.insert(name);
+        }
+    }
 }
 
 /// Narrows a scan to where a watcher saw events.
@@ -159,8 +177,11 @@ impl<'a> Scanner<'a> {
         rules: Rules,
         listed: Vec<Listed>,
     ) -> Contents {
-        let mut contents =
-            Contents { files: Vec::with_capacity(listed.len()), unexamined: Vec::new(), rules };
+        let mut contents = Contents {
+            files: Vec::with_capacity(listed.len()),
+            unexamined: BTreeSet::new(),
+            rules,
+        };
         for (raw, stat) in listed {
             let Some(name) = self.check_name(dir, raw) else { continue };
             let is_dir = stat.as_ref().is_ok_and(|stat| stat.kind == Kind::Directory);
@@ -175,7 +196,7 @@ impl<'a> Scanner<'a> {
                         Skip::BadName,
                         "the path is too long or too deep",
                     );
-                    contents.unexamined.push(name);
+                    contents.unexamined.insert(name);
                 }
                 Ok(stat) if is_dir => {
                     let (path, rules) = (dir.join(&name), contents.rules.clone());
@@ -188,7 +209,7 @@ impl<'a> Scanner<'a> {
                 }
                 Ok(_) => {
                     self.skip(dir, name.as_bytes(), Skip::Unsupported, "a socket, FIFO or device");
-                    contents.unexamined.push(name);
+                    contents.unexamined.insert(name);
                 }
                 Err(error) => {
                     let is_gone = error.kind() == io::ErrorKind::NotFound;
@@ -198,7 +219,7 @@ impl<'a> Scanner<'a> {
                         if is_gone { Skip::Changing } else { Skip::Unreadable },
                         error,
                     );
-                    contents.unexamined.push(name);
+                    contents.unexamined.insert(name);
                 }
             }
         }

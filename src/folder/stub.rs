@@ -6,7 +6,6 @@ use crate::model::{Content, Mode, Name, Stored, Version};
 
 pub const SUFFIX: &str = ".annexlog";
 const FIRST_LINE: &str = "annexlog stub 1";
-pub const MOST_BYTES: u64 = 1024;
 
 pub fn text(version: &Version) -> String {
     let Content { size, md5, blake3, .. } = version.content;

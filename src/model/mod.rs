@@ -5,6 +5,7 @@ mod content;
 mod entry;
 mod ids;
 pub mod json;
+pub mod key_file;
 pub mod limits;
 pub mod notes;
 mod path;

@@ -25,10 +25,13 @@ pub mod key {
     pub const NAMES: &str = "name/";
     pub const SKIPS: &str = "skip/";
     pub const LOCATIONS: &str = "where/";
+    pub const VAULTS: &str = "vault/";
+    pub const WANTED: &str = "wanted/";
+    pub const DEAD: &str = "dead/";
     pub const STORES: &str = "store/";
 
     pub fn wanted(replica: ReplicaId) -> String {
-        format!("wanted/{replica}")
+        format!("{WANTED}{replica}")
     }
 
     pub fn location(manifest: Hash, holder: ReplicaId) -> String {
@@ -40,8 +43,13 @@ pub mod key {
         format!("{STORES}{store}")
     }
 
+    /// What the keys of one vault's ledger start with.
+    pub fn vault(vault: ReplicaId) -> String {
+        format!("{VAULTS}{vault}/")
+    }
+
     pub fn dead(holder: ReplicaId) -> String {
-        format!("dead/{holder}")
+        format!("{DEAD}{holder}")
     }
 
     pub fn name(replica: ReplicaId) -> String {

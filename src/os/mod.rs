@@ -41,6 +41,19 @@ pub fn copy_symlink(from: &Path, to: &Path) -> std::io::Result<()> {
     std::os::unix::fs::symlink(from.read_link()?, to)
 }
 
+/// Whether it is a symlink, or one of several hard links.
+pub fn is_link(path: &Path) -> bool {
+    path.symlink_metadata()
+        .is_ok_and(|meta| meta.is_symlink() || std::os::unix::fs::MetadataExt::nlink(&meta) > 1)
+}
+
+/// Asks a child process to end.
+pub fn terminate(child: u32) {
+    if let Some(pid) = i32::try_from(child).ok().and_then(rustix::process::Pid::from_raw) {
+        let _ = rustix::process::kill_process(pid, rustix::process::Signal::TERM);
+    }
+}
+
 pub fn host_name() -> String {
     rustix::system::uname().nodename().to_string_lossy().into_owned()
 }

@@ -12,10 +12,10 @@ use super::session::Session;
 use super::update::Large;
 use crate::branch::PackWriter;
 use crate::content::{self, Holder};
-use crate::error::{Hint, refuse};
+use crate::error::Hint;
 use crate::folder::{self, Changes, Disk, Found, Index, Intake, Recording, Scope};
 use crate::model::notes::{NewNotes, Notes};
-use crate::model::{BlobId, Content, Hash, Md5, Name, RepoPath, Stored};
+use crate::model::{BlobId, Content, Hash, Md5, RepoPath, Stored};
 use crate::os::{Kind, Stamp};
 
 #[derive(Clone, Default)]
@@ -75,14 +75,22 @@ impl Intake for Reading<'_> {
         content.manifest().is_some_and(|manifest| self.notes.knows_large(manifest))
     }
 
-    fn defers(&self, dir: &RepoPath, name: &Name) -> bool {
-        !self.options.deferred.is_empty() && self.options.deferred.contains(&dir.join(name))
-    }
-
     fn rehashes(&self) -> bool {
         self.options.rehash
     }
 }
+
+/// The guard has refused a commit.
+#[derive(Debug)]
+pub struct MassDelete(String);
+
+impl std::fmt::Display for MassDelete {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "nothing was committed: {}", self.0)
+    }
+}
+
+impl std::error::Error for MassDelete {}
 
 fn check_mass_delete(changes: &Changes) -> Result<()> {
     let (deleted, all) = (changes.deleted, changes.tracked_before);
@@ -94,9 +102,10 @@ fn check_mass_delete(changes: &Changes) -> Result<()> {
         ),
         None => (format!("{deleted} of {all} files are gone"), ""),
     };
-    refuse!("nothing was committed: {cause}";
+    Err(MassDelete(cause)).hint(format!(
         "{first_try}run `annexlog restore --at now` to get them back; \
-         if you meant it, run `annexlog commit --allow-mass-delete`")
+         if you meant it, run `annexlog commit --allow-mass-delete`"
+    ))
 }
 
 impl Session<'_> {
@@ -107,6 +116,7 @@ impl Session<'_> {
         let scope = options.scope.as_ref().map(|dirs| Scope { dirs, index });
         let mut found =
             folder::scan(&self.disk, &self.git_tracked, scope).context("cannot read the folder")?;
+        options.deferred.iter().for_each(|path| found.defer(path));
         let storage = pack.map(|pack| anyhow::Ok((pack, self.own_store()?))).transpose()?;
         let reading = Reading { notes: &self.log().notes, index, options, storage };
         folder::identify(

@@ -64,6 +64,8 @@ pub struct LogEntry {
 pub struct LogQuery {
     pub path: RepoPath,
     pub replica: Option<String>,
+    /// Keeps entries that change no file: settings, locations and vault markers.
+    pub with_notes: bool,
     /// Keeps the newest so many.
     pub limit: Option<usize>,
 }
@@ -185,7 +187,7 @@ impl Session<'_> {
             trail.iter_mut().for_each(|trail| trail.follow(&mut entry.records));
             let is_by =
                 replicas.as_ref().is_none_or(|replicas| replicas.contains(&entry.header.replica));
-            if is_by && (trail.is_none() || !entry.records.is_empty()) {
+            if is_by && (!entry.records.is_empty() || (query.with_notes && trail.is_none())) {
                 count += 1;
                 take(timed, entry);
             }

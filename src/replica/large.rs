@@ -43,6 +43,9 @@ pub struct TransferReport {
     /// No other replica or store is known to have these.
     pub only_here: Vec<RepoPath>,
     pub failures: Vec<Failure>,
+    /// Another thread was fetching, so this one did not.
+    #[serde(skip)]
+    pub is_postponed: bool,
 }
 
 #[derive(Debug, Serialize)]
@@ -57,7 +60,7 @@ pub struct Whereabouts {
 /// Content to move, each with a path to call it by. An old version has none.
 type Cargo = BTreeMap<Hash, Option<RepoPath>>;
 
-fn label(cargo: &Cargo, manifest: Hash) -> String {
+pub(super) fn label(cargo: &Cargo, manifest: Hash) -> String {
     cargo
         .get(&manifest)
         .cloned()
@@ -65,7 +68,7 @@ fn label(cargo: &Cargo, manifest: Hash) -> String {
         .map_or_else(|| format!("an old version ({manifest:.12})"), |path| path.to_string())
 }
 
-fn who_has(notes: &Notes, manifest: Hash, except: ReplicaId) -> String {
+pub(super) fn who_has(notes: &Notes, manifest: Hash, except: ReplicaId) -> String {
     let names: Vec<String> =
         notes.holders(manifest).filter(|id| *id != except).map(|id| notes.name_of(id)).collect();
     match names.is_empty() {
@@ -290,7 +293,10 @@ impl Replica {
             Ok((session.own_store()?.clone(), current, inbound))
         })?;
         if !inbound.is_empty() {
-            self.receive(&inbound, &holders, &mut report)?;
+            match self.receiving.try_lock() {
+                Ok(_receiving) => self.receive(&inbound, &holders, &mut report)?,
+                Err(_) => report.is_postponed = true,
+            }
         }
         for store in &holders {
             let cargo = self.session(|session| session.cargo_for(store.id, &current))?;
@@ -309,7 +315,8 @@ impl Replica {
     ) -> Result<()> {
         self.session(|session| {
             if session.log().notes.knows_any_large() {
-                session.update_folder(Large::Settle)?;
+                let is_more_coming = self.receiving.try_lock().is_err();
+                session.update_folder(if is_more_coming { Large::Await } else { Large::Settle })?;
                 report.only_here = session.only_here();
                 merged.then(std::mem::take(&mut session.merged));
             }

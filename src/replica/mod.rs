@@ -23,6 +23,10 @@ mod stores;
 mod sync;
 mod undo;
 mod update;
+mod vault_push;
+mod vault_restore;
+mod vaults;
+pub mod watch;
 
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
@@ -36,9 +40,10 @@ pub use large::TransferReport;
 use session::Session;
 pub use stores::{StoreInfo, StoreKind};
 pub use sync::SyncReport;
+pub use vaults::RepairReport;
 
 use crate::branch::Branch;
-use crate::error::{problem, refuse};
+use crate::error::{is_caused_by, problem, refuse};
 use crate::os;
 
 /// Keys in `.git/config`.
@@ -50,6 +55,8 @@ pub struct Replica {
     host: Host,
     /// The state as the last session left it, which saves the next one from reading it again.
     remembered: Mutex<Option<state::Remembered>>,
+    /// Held while large files come in, so that a watch's workers do not all fetch the same ones.
+    receiving: Mutex<()>,
 }
 
 fn is_replica(dir: &Path) -> bool {
@@ -59,7 +66,7 @@ fn is_replica(dir: &Path) -> bool {
 
 impl Replica {
     fn at(root: PathBuf, host: Host) -> Self {
-        Self { root, host, remembered: Mutex::default() }
+        Self { root, host, remembered: Mutex::default(), receiving: Mutex::default() }
     }
 
     /// Opens the replica that holds `dir`.
@@ -100,9 +107,7 @@ impl Replica {
             Ok(result)
         };
         match attempt(false) {
-            Err(error) if error.chain().any(|cause| cause.is::<journal::Damaged>()) => {
-                attempt(true)
-            }
+            Err(error) if is_caused_by::<journal::Damaged>(&error) => attempt(true),
             other => other,
         }
     }

@@ -112,6 +112,10 @@ impl MergeReport {
         self.folder.blocked.is_empty() && self.failures.is_empty()
     }
 
+    pub fn has_news(&self) -> bool {
+        self.entries + self.folder.written + self.folder.moved + self.folder.removed > 0
+    }
+
     /// Adds a later merge, whose list of what is still blocked replaces ours.
     pub fn then(&mut self, later: Self) {
         self.entries += later.entries;

@@ -10,7 +10,7 @@ use super::report::Failure;
 use crate::branch::Branch;
 use crate::branch::remote::{Remote, Transport, transport_of};
 use crate::content::Holder;
-use crate::error::{Hint, refuse};
+use crate::error::{Hint, is_caused_by, refuse};
 use crate::model::notes::{NewNotes, check_name, key};
 use crate::model::{ReplicaId, quote};
 use crate::os;
@@ -88,7 +88,7 @@ impl Replica {
             Transport::Other => return Ok(None),
         };
         match location.open(Opening::InGitRepository, access) {
-            Err(error) if error.chain().any(|cause| cause.is::<NotAStore>()) => {
+            Err(error) if is_caused_by::<NotAStore>(&error) => {
                 self.host.progress.detail(&format!("{} is no store: {error:#}", remote.name));
                 Ok(None)
             }

@@ -2,7 +2,6 @@ use anyhow::Result;
 use std::path::PathBuf;
 
 use crate::cli::help::example;
-use crate::cli::reports::has_news;
 use crate::cli::{Context, Outcome};
 
 /// Fetch large files, in place of their stubs
@@ -19,7 +18,7 @@ pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
     let (large, merge) = replica.get(&context.paths(&replica, &args.paths)?)?;
     ui.json(&serde_json::json!({ "large": large, "merge": merge }))?;
     let is_complete = large.failures.is_empty() && merge.is_complete();
-    if is_complete && large.fetched == 0 && !has_news(&merge) {
+    if is_complete && large.fetched == 0 && !merge.has_news() {
         ui.say("nothing to fetch");
     }
     ui.transferred(&large);

@@ -22,6 +22,9 @@ pub struct Args {
     /// Draw a lane for each replica
     #[arg(long)]
     graph: bool,
+    /// Also show entries that change no file: settings, locations and vault markers
+    #[arg(long)]
+    all: bool,
     /// Only the newest COUNT entries
     #[arg(short = 'n', long, value_name = "COUNT")]
     limit: Option<usize>,
@@ -42,6 +45,7 @@ pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
         path: context.path_or_root(&replica, args.path.as_deref())?,
         replica: args.replica,
         limit: args.limit,
+        with_notes: args.all,
     };
     if args.format == Format::Sections && !ui.json {
         let blocks = replica.log_sections(&query)?;

@@ -1,7 +1,6 @@
 use anyhow::Result;
 
 use crate::cli::help::example;
-use crate::cli::reports::has_news;
 use crate::cli::{Context, Outcome};
 use crate::replica::{Host, Replica};
 
@@ -26,7 +25,7 @@ pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
     let report = Replica::open(&context.cwd, Host { skipping: args.skip, ..context.host.clone() })?
         .merge()?;
     context.ui.json(&report)?;
-    if !has_news(&report) && report.is_complete() {
+    if !report.has_news() && report.is_complete() {
         context.ui.say("nothing to merge");
     }
     context.ui.merged(&report);

@@ -46,7 +46,9 @@ mod status;
 mod store;
 mod sync;
 mod undo;
+mod vault;
 mod view;
+mod watch;
 mod whereis;
 
 commands! {
@@ -54,6 +56,7 @@ commands! {
     Clone => clone,
     Status => status,
     Sync => sync,
+    Watch => watch,
     Commit => commit,
     Merge => merge,
     Conflicts => conflicts,
@@ -72,6 +75,7 @@ commands! {
     Copy => copy,
     Whereis => whereis,
     Fsck => fsck,
+    Vault => vault,
     Demo => demo,
     Completions => completions,
     Man => man,

@@ -1,7 +1,6 @@
 use anyhow::Result;
 
 use crate::cli::help::example;
-use crate::cli::reports::has_news;
 use crate::cli::ui::Ui;
 use crate::cli::words::count;
 use crate::cli::{Context, Outcome};
@@ -35,7 +34,7 @@ pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
 pub(super) fn tell(ui: &Ui, report: &SyncReport) {
     ui.committed(&report.commit);
     ui.merged(&report.merge);
-    let has_merged = report.commit.entry.is_some() || has_news(&report.merge);
+    let has_merged = report.commit.entry.is_some() || report.merge.has_news();
     for remote in &report.remotes {
         match &remote.failure {
             Some(failure) => ui.failures(std::slice::from_ref(failure)),

@@ -1,0 +1,301 @@
+use std::path::PathBuf;
+
+use anyhow::{Context as _, Result};
+
+use crate::cli::help::example;
+use crate::cli::ui::{Ui, safe};
+use crate::cli::words::{count, size, time};
+use crate::cli::{Context, Outcome, WrongUsage};
+use crate::os;
+use crate::replica::report::Failure;
+use crate::replica::{RepairReport, Replica};
+use crate::store::Location;
+use crate::vault::{ChallengeReport, DEFAULT_BLOCKS, Vault, VaultStatus, VersionName};
+
+/// Keep an encrypted backup on N stores, of which any K restore it
+#[derive(clap::Args)]
+#[command(after_help = example("annexlog vault push backup"))]
+pub struct Args {
+    #[command(subcommand)]
+    action: Action,
+}
+
+#[derive(clap::Subcommand)]
+enum Action {
+    /// Make a vault, or join one with the same key and locations
+    #[command(after_help = example("annexlog vault create backup --need 2 --key ~/vault.key /media/a/v ssh://nas/v s3://b/v"))]
+    Create {
+        /// What to call it on this replica
+        name: String,
+        /// How many of the stores a restore needs
+        #[arg(long, value_name = "K")]
+        need: usize,
+        /// The key file, which is written if it is missing
+        #[arg(long, value_name = "FILE")]
+        key: PathBuf,
+        /// A directory, ssh://[user@]host[:port]/path or s3://bucket/prefix for each store
+        #[arg(value_name = "LOCATION", required = true)]
+        locations: Vec<String>,
+    },
+    /// Add all that is committed and that the vault lacks, as one new version
+    #[command(after_help = example("annexlog vault push backup"))]
+    Push {
+        /// The vault
+        name: String,
+    },
+    /// Show each store's versions, and how many more stores can be lost
+    #[command(after_help = example("annexlog vault status backup"))]
+    Status {
+        /// The vault
+        name: String,
+    },
+    /// Take back the last push
+    #[command(after_help = example("annexlog vault rollback backup"))]
+    Rollback {
+        /// The vault
+        name: String,
+    },
+    /// Read every shard, mend damage, and complete or roll back a push that died
+    #[command(after_help = example("annexlog vault repair backup\nannexlog vault repair backup --replace /media/a/v /media/new/v"))]
+    Repair {
+        /// The vault
+        name: String,
+        /// Rebuild a lost store's share at NEW. OLD is its location or its number
+        #[arg(long, num_args = 2, value_names = ["OLD", "NEW"], action = clap::ArgAction::Set)]
+        replace: Vec<String>,
+    },
+    /// Check a random sample of each store's blocks against its signed markers
+    #[command(after_help = example("annexlog vault challenge backup"))]
+    Challenge {
+        /// The vault
+        name: String,
+        /// Only the version whose root starts so, which may be a rolled-back one
+        #[arg(long, value_name = "ROOT")]
+        root: Option<String>,
+        /// How many blocks of 16 KiB to read from each store
+        #[arg(long, value_name = "COUNT", default_value_t = DEFAULT_BLOCKS as u32, value_parser = clap::value_parser!(u32).range(1..))]
+        blocks: u32,
+    },
+    /// Rebuild a working replica from any K stores
+    #[command(after_help = example("annexlog vault restore notes --key vault.key /media/a/v ssh://nas/v"))]
+    Restore {
+        /// A new or empty folder
+        dir: PathBuf,
+        /// The vault's key file
+        #[arg(long, value_name = "FILE")]
+        key: PathBuf,
+        /// What to call the new replica [default: the host name]
+        #[arg(long)]
+        name: Option<String>,
+        /// K or more of the vault's stores, in any order
+        #[arg(value_name = "LOCATION", required = true)]
+        locations: Vec<String>,
+    },
+}
+
+fn version(version: &VersionName) -> String {
+    format!("{:.12} ({})", version.root, time(version.timestamp))
+}
+
+fn store_name(number: usize, location: Option<&str>) -> String {
+    location.map_or(format!("store {number}"), safe)
+}
+
+pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
+    let ui = context.ui;
+    let parse = |typed: &[String]| {
+        typed.iter().map(|typed| context.location(typed)).collect::<Result<Vec<Location>>>()
+    };
+    match args.action {
+        Action::Create { name, need, key, locations } => {
+            Vault::check_numbers(need, locations.len()).context(WrongUsage)?;
+            let key = std::path::absolute(key)?;
+            let vault = context.replica()?.create_vault(&name, need, &key, &parse(&locations)?)?;
+            ui.json(&vault)?;
+            let verb = if vault.created { "created" } else { "joined" };
+            ui.say(format_args!(
+                "{verb} the vault {name}: any {need} of its {} restore it",
+                count(vault.stores, "store")
+            ));
+            ui.say(format_args!("next: `annexlog vault push {name}`"));
+            if vault.created {
+                let key = os::shown(&key);
+                ui.warn(format_args!("keep a copy of the key file {key} elsewhere, away from this machine: without it nobody can restore the vault"));
+            }
+            Ok(Outcome::Done)
+        }
+        Action::Push { name } => {
+            let report = context.replica()?.push_vault(&name)?;
+            ui.json(&report)?;
+            let outcome = tell_repairs(ui, &report.repair, || match &report.version {
+                Some(new) => format!(
+                    "pushed version {} to {}: {}",
+                    version(new),
+                    count(report.stores, "store"),
+                    size(report.bytes)
+                ),
+                None => "nothing new to push".into(),
+            });
+            if report.uncommitted {
+                ui.warn("the folder has uncommitted changes, which the vault does not have");
+                ui.hint("run `annexlog commit` or `annexlog sync`, then push again");
+            }
+            Ok(outcome)
+        }
+        Action::Status { name } => {
+            print_status(ui, &name, &context.replica()?.vault_status(&name)?)
+                .map(|()| Outcome::Done)
+        }
+        Action::Rollback { name } => {
+            let report = context.replica()?.roll_back_vault(&name)?;
+            ui.json(&report)?;
+            Ok(tell_repairs(ui, &report, || {
+                "a restore now gives the version before; the folder is unchanged".into()
+            }))
+        }
+        Action::Repair { name, replace } => {
+            let places = parse(&replace)?;
+            let old: Vec<String> = replace
+                .iter()
+                .take(1)
+                .cloned()
+                .chain(places.first().map(Location::to_string))
+                .collect();
+            let report =
+                context.replica()?.repair_vault(&name, places.get(1).map(|new| (&old[..], new)))?;
+            ui.json(&report)?;
+            let verdict = if report.failures.is_empty() {
+                "every store is whole"
+            } else {
+                "some stores still need repair"
+            };
+            Ok(tell_repairs(ui, &report, || verdict.into()))
+        }
+        Action::Challenge { name, root, blocks } => {
+            let root = root.map(|root| root.to_lowercase());
+            tell_challenge(
+                ui,
+                &name,
+                &context.replica()?.challenge_vault(&name, root.as_deref(), blocks as usize)?,
+            )
+        }
+        Action::Restore { dir, key, name, locations } => {
+            let (key, host) = (std::path::absolute(key)?, context.host.clone());
+            let (replica, report) = Replica::restore_vault(
+                &context.cwd.join(dir),
+                &key,
+                &parse(&locations)?,
+                name.as_deref(),
+                host,
+            )?;
+            ui.json(&report)?;
+            ui.say(format_args!(
+                "restored version {} of the vault {} to {}",
+                version(&report.version),
+                safe(&report.vault),
+                os::shown(replica.root())
+            ));
+            ui.merged(&report.merge);
+            ui.say("it is a new replica; to go on syncing, run `git remote add origin URL` there");
+            Ok(Outcome::done_if(report.merge.is_complete()))
+        }
+    }
+}
+
+fn tell_repairs(ui: &Ui, report: &RepairReport, closing: impl FnOnce() -> String) -> Outcome {
+    report
+        .done
+        .rolled_back
+        .iter()
+        .for_each(|name| ui.say(format_args!("rolled back version {}", version(name))));
+    ui.summarise(report.done.mended.iter().map(|line| safe(line)))
+        .iter()
+        .for_each(|line| ui.say(line));
+    ui.say(closing());
+    ui.failures(&report.failures);
+    Outcome::done_if(report.failures.is_empty())
+}
+
+fn open_questions(undecided: &[VersionName], lost: &[VersionName]) -> Vec<String> {
+    let undecided = undecided.iter().map(|name| {
+        format!("version {} is undecided while stores are out of reach", version(name))
+    });
+    undecided
+        .chain(lost.iter().map(|name| {
+            format!("the log records version {}, which too many stores have lost", version(name))
+        }))
+        .collect()
+}
+
+fn print_status(ui: &Ui, name: &str, status: &VaultStatus) -> Result<()> {
+    if ui.json(status)? {
+        return Ok(());
+    }
+    let mut lines = vec![format!(
+        "vault {name}: any {} of {} restore it",
+        status.need,
+        count(status.stores.len(), "store")
+    )];
+    for store in &status.stores {
+        lines.push(format!(
+            "  {}  {}",
+            store.number,
+            store.location.as_deref().map_or("(location not known here)".into(), safe)
+        ));
+        let states = [("committed    ", &store.committed), ("pre-committed", &store.pre_committed)];
+        let states = states.iter().filter(|_| store.reachable);
+        lines.extend(states.map(|(state, name)| {
+            format!("     {state}  {}", name.as_ref().map_or("none".into(), version))
+        }));
+        lines.extend(store.problems.iter().map(|problem| format!("     {}", safe(problem))));
+    }
+    lines.push(match (&status.version, status.can_lose) {
+        (Some(name), Some(spare)) => {
+            format!("version {} counts; {} can be lost", version(name), count(spare, "more store"))
+        }
+        (Some(name), None) => {
+            format!("version {} counts, but too few stores in reach hold it", version(name))
+        }
+        (None, _) => "no version counts".into(),
+    });
+    lines.extend(open_questions(&status.undecided, &status.lost));
+    if !status.lost.is_empty() || status.stores.iter().any(|store| !store.problems.is_empty()) {
+        lines.push(format!("run `annexlog vault repair {name}`"));
+    }
+    lines.iter().try_for_each(|line| ui.line(line))
+}
+
+fn tell_challenge(ui: &Ui, name: &str, report: &ChallengeReport) -> Result<Outcome> {
+    ui.json(report)?;
+    let mut errors = open_questions(&report.undecided, &report.lost);
+    for store in &report.stores {
+        let place = store_name(store.number, store.location.as_deref());
+        errors.extend(store.problems.iter().map(|problem| format!("{place} fails: {problem}")));
+        if store.problems.is_empty() {
+            let sure = match store.blocks_read == store.blocks_held {
+                true => "so the pass is 100% sure".into(),
+                false => format!(
+                    "which is {:.1}% sure to catch damage to 1% of them",
+                    (store.confidence * 1000.0).floor() / 10.0
+                ),
+            };
+            ui.say(format_args!(
+                "{place} passes: read {} of {}, {sure}",
+                store.blocks_read,
+                count(store.blocks_held, "block")
+            ));
+            store.rolled_back.iter().for_each(|name| {
+                ui.say(format_args!(
+                    "  the rolled-back version {} passes by the marker tree",
+                    version(name)
+                ))
+            });
+        }
+    }
+    let failures: Vec<Failure> = errors
+        .into_iter()
+        .map(|error| Failure { error, hint: format!("run `annexlog vault repair {name}`") })
+        .collect();
+    ui.failures(&failures);
+    Ok(Outcome::done_if(failures.is_empty()))
+}

@@ -1,0 +1,124 @@
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::Result;
+use signal_hook::consts::{SIGINT, SIGTERM};
+
+use crate::cli::help::example;
+use crate::cli::reports::{conflict_line, folder_tally, tally};
+use crate::cli::ui::{Ui, safe};
+use crate::cli::words::{count, size, time};
+use crate::cli::{Context, Outcome};
+use crate::folder::Updated;
+use crate::replica::watch::{Event, Watch, WatchOptions};
+use crate::replica::{Host, Replica};
+
+/// Sync continuously, until stopped
+///
+/// It commits each change once the folder has settled, and merges as soon as a remote on this machine
+/// moves. Other remotes are polled. Other commands work while it runs. Ctrl-C or SIGTERM ends it.
+#[derive(clap::Args)]
+#[command(after_help = example("annexlog watch --interval 10s"))]
+pub struct Args {
+    /// How often to poll remotes. After failures it waits up to eight times as long
+    #[arg(long, value_name = "TIME", default_value = "30s", value_parser = duration)]
+    interval: Duration,
+    /// How long a change must have been quiet before it is committed
+    #[arg(long, value_name = "TIME", default_value = "150ms", value_parser = duration)]
+    settle: Duration,
+}
+
+fn duration(text: &str) -> Result<Duration, &'static str> {
+    let (number, unit) =
+        text.split_at(text.find(|c: char| c.is_alphabetic()).unwrap_or(text.len()));
+    let units = [("ms", 0.001), ("", 1.0), ("s", 1.0), ("m", 60.0), ("min", 60.0), ("h", 3600.0)];
+    let seconds = units
+        .iter()
+        .find(|(name, _)| *name == unit)
+        .zip(number.trim().parse::<f64>().ok())
+        .map(|((_, factor), number)| factor * number);
+    let seconds = seconds.filter(|seconds| (0.01..=86_400.0).contains(seconds));
+    seconds
+        .map(Duration::from_secs_f64)
+        .ok_or("write a time from 10ms to 24h, such as 30, 30s, 500ms or 2m")
+}
+
+fn describe(event: &Event) -> String {
+    match event {
+        Event::Started => "watching; Ctrl-C stops".into(),
+        Event::Committed { entry, changes } => {
+            let paths: Vec<String> =
+                changes.iter().take(3).map(|change| change.path.to_string()).collect();
+            format!(
+                "committed {entry:.12}: {} ({}{})",
+                tally(changes),
+                paths.join(", "),
+                if changes.len() > 3 { ", ..." } else { "" }
+            )
+        }
+        &Event::Merged { entries, written, moved, removed } => {
+            let tally = folder_tally(&Updated { written, moved, removed, ..Updated::default() });
+            if entries == 0 {
+                format!("updated the folder: {tally}")
+            } else {
+                format!("merged {}: {tally}", count(entries, "entry"))
+            }
+        }
+        Event::Conflict(conflict) => {
+            format!("conflict: {}; see `annexlog resolve --help`", conflict_line(conflict))
+        }
+        Event::Deferred(blocked) => format!("deferred {}: {}", blocked.path, blocked.detail),
+        Event::Pushed { remote, entries } => {
+            format!("pushed {} to {remote}", count(*entries, "entry"))
+        }
+        Event::Sent { store, files, bytes } => {
+            format!("sent {} to {store} ({})", count(*files, "large file"), size(*bytes))
+        }
+        Event::Fetched { files, bytes } => {
+            format!("fetched {} ({})", count(*files, "large file"), size(*bytes))
+        }
+        Event::Reconnected { remote } => format!("{remote} is back"),
+        Event::Paused(failure) | Event::Warning(failure) => {
+            format!("{}; {}", failure.error, failure.hint)
+        }
+        Event::Resumed => "commits go on".into(),
+        Event::Stopped => "stopped".into(),
+    }
+}
+
+#[derive(serde::Serialize)]
+struct Line<'a> {
+    #[serde(flatten)]
+    event: &'a Event,
+    time: u64,
+}
+
+fn print(ui: &Ui, event: &Event, now: u64) -> Result<()> {
+    if matches!(event, Event::Paused(_) | Event::Warning(_)) {
+        ui.warn(describe(event));
+    } else {
+        ui.say(format_args!("{}  {}", time(now), safe(&describe(event))));
+    }
+    ui.json(&Line { event, time: now })?;
+    ui.flush()
+}
+
+pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
+    // First, so that a signal which comes early still ends it cleanly.
+    let mut signals = signal_hook::iterator::Signals::new([SIGINT, SIGTERM])?;
+    // Its own, since workers print from other threads, and draw no bars between the lines.
+    let ui = Arc::new(Ui::without_bars(context.ui.json, context.ui.verbosity));
+    let host = Host { progress: ui.progress(), ..context.host.clone() };
+    let (clock, options) =
+        (host.clone(), WatchOptions { interval: args.interval, settle: args.settle });
+    let report = move |event| {
+        if print(&ui, &event, clock.now()).is_err() {
+            // Nobody reads on.
+            let _ = signal_hook::low_level::raise(SIGTERM);
+        }
+    };
+    let watch = Watch::start(Replica::open(&context.cwd, host)?, options, report)?;
+    let stopper = watch.stopper();
+    std::thread::spawn(move || signals.forever().for_each(|_| stopper.stop()));
+    watch.run().map(|()| Outcome::Done)
+}

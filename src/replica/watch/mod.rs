@@ -1,0 +1,349 @@
+//! Keeps the folder and its remotes in step, without being asked.
+//!
+//! One loop commits what file events point at. Each remote has a thread for the log and each
+//! store one for large files, so nothing slow holds up anything else. All work goes through
+//! ordinary sessions, so other commands can run in between.
+
+mod event;
+mod pending;
+mod workers;
+
+use std::collections::{BTreeSet, HashMap};
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::mpsc::{self, Receiver, Sender};
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+pub use event::Event;
+use event::Reporter;
+use notify::{EventKindMask, RecommendedWatcher, RecursiveMode, Watcher};
+use pending::Pending;
+use workers::{Job, Worker};
+
+use super::commit::MassDelete;
+use super::report::Failure;
+use super::update::Large;
+use super::{CommitOptions, Replica};
+use crate::error::{is_caused_by, refuse};
+use crate::folder::Skip;
+use crate::model::{Hash, RepoPath, notes::key};
+use crate::os::{self, Lock};
+
+/// Some changes raise no event, such as writes through a memory map.
+const FULL_SCAN_EVERY: Duration = Duration::from_secs(300);
+const SCAN_WITHOUT_EVENTS_EVERY: Duration = Duration::from_secs(2);
+
+#[derive(Clone, Copy)]
+pub struct WatchOptions {
+    /// How often to poll a remote.
+    pub interval: Duration,
+    /// How long the folder must be quiet before a commit.
+    pub settle: Duration,
+}
+
+enum Message {
+    Files(notify::Result<notify::Event>),
+    /// A worker has changed the log.
+    LogChanged,
+    Stop,
+}
+
+/// Ends a watch, from any thread.
+pub struct Stopper(Sender<Message>);
+
+impl Stopper {
+    pub fn stop(&self) {
+        let _ = self.0.send(Message::Stop);
+    }
+}
+
+pub struct Watch {
+    replica: Arc<Replica>,
+    options: WatchOptions,
+    reporter: Arc<Reporter>,
+    sender: Sender<Message>,
+    messages: Receiver<Message>,
+    /// `None` once events have failed, and scans stand in for them.
+    files: Option<RecommendedWatcher>,
+    workers: HashMap<Job, Worker>,
+    pending: Pending,
+    next_full_scan: Instant,
+    /// Something in `.git` has changed.
+    has_git_news: bool,
+    is_paused: bool,
+    large_fingerprint: Hash,
+    _only_watcher: Lock,
+}
+
+fn watch_path(
+    path: &Path,
+    mode: RecursiveMode,
+    handle: impl notify::EventHandler,
+) -> notify::Result<RecommendedWatcher> {
+    let kinds = EventKindMask::CORE | EventKindMask::ACCESS_CLOSE;
+    let mut watcher = RecommendedWatcher::new(
+        handle,
+        notify::Config::default().with_follow_symlinks(false).with_event_kinds(kinds),
+    )?;
+    watcher.watch(path, mode).map(|()| watcher)
+}
+
+impl Watch {
+    pub fn start(
+        replica: Replica,
+        options: WatchOptions,
+        report: impl Fn(Event) + Send + Sync + 'static,
+    ) -> Result<Self> {
+        // Under the session's lock, so that a `status` which probes this one is never taken for a watcher.
+        let Some(lock) = replica.session(|_| Ok(Lock::try_exclusive(&replica.watch_lock())?))?
+        else {
+            refuse!("another `annexlog watch` is running on this folder"; "stop that one first; `annexlog status` says whether one runs");
+        };
+        let (sender, messages) = mpsc::channel();
+        Ok(Self {
+            replica: Arc::new(replica),
+            options,
+            reporter: Arc::new(Reporter::new(report)),
+            sender,
+            messages,
+            files: None,
+            workers: HashMap::new(),
+            pending: Pending::new(options.settle),
+            next_full_scan: Instant::now(),
+            has_git_news: true,
+            is_paused: false,
+            large_fingerprint: Hash::default(),
+            _only_watcher: lock,
+        })
+    }
+
+    pub fn stopper(&self) -> Stopper {
+        Stopper(self.sender.clone())
+    }
+
+    pub fn run(mut self) -> Result<()> {
+        let sender = self.sender.clone();
+        match watch_path(&self.replica.root, RecursiveMode::Recursive, move |event| {
+            drop(sender.send(Message::Files(event)))
+        }) {
+            Ok(watcher) => self.files = Some(watcher),
+            Err(error) => self.fall_back_to_scanning(&error),
+        }
+        self.reporter.tell(Event::Started);
+        while self.wait() {
+            let now = Instant::now();
+            let is_full_scan_due = now >= self.next_full_scan;
+            if is_full_scan_due || self.pending.due().is_some_and(|due| now >= due) {
+                self.commit(is_full_scan_due, now);
+            }
+            if std::mem::take(&mut self.has_git_news) {
+                let followed = self.follow_git();
+                self.reporter.standing(
+                    "git",
+                    followed
+                        .err()
+                        .map(|error| Failure::new("cannot merge", &error, "watch keeps trying")),
+                );
+            }
+            if !super::is_replica(&self.replica.root) {
+                refuse!("{} is no longer an annexlog folder", os::shown(&self.replica.root); "if its disk was unplugged, start watch again when it is back");
+            }
+        }
+        // What has been saved is committed. Then no worker may be writing, or start to.
+        if self.pending.due().is_some() {
+            self.commit(false, Instant::now() + self.options.settle);
+        }
+        let lock = self.replica.lock()?;
+        self.reporter.finish();
+        crate::branch::git::interrupt_all();
+        std::mem::forget(lock);
+        Ok(())
+    }
+
+    /// Takes in messages until there is work. False once it is time to stop.
+    fn wait(&mut self) -> bool {
+        loop {
+            let due =
+                self.pending.due().map_or(self.next_full_scan, |due| due.min(self.next_full_scan));
+            let patience = if self.has_git_news {
+                Duration::ZERO
+            } else {
+                due.saturating_duration_since(Instant::now())
+            };
+            let first = self.messages.recv_timeout(patience).ok();
+            // Bounded, so that a flood of events cannot put off the work for ever.
+            let batch: Vec<Message> =
+                first.into_iter().chain(self.messages.try_iter().take(20_000)).collect();
+            for message in batch {
+                match message {
+                    Message::Stop => return false,
+                    Message::LogChanged => self.has_git_news = true,
+                    Message::Files(Ok(event)) => self.note(&event),
+                    Message::Files(Err(error))
+                        if matches!(error.kind, notify::ErrorKind::MaxFilesWatch) =>
+                    {
+                        self.fall_back_to_scanning(&error)
+                    }
+                    // Most often a directory that vanished before it could be watched.
+                    Message::Files(Err(_)) => self.pending.note_everything(),
+                }
+            }
+            if patience.is_zero() {
+                return true;
+            }
+        }
+    }
+
+    fn fall_back_to_scanning(&mut self, cause: &notify::Error) {
+        (self.files, self.next_full_scan) = (None, Instant::now());
+        self.reporter.standing("events", [Failure {
+            error: format!("file events do not work here ({cause}), so the folder is scanned every few seconds instead"),
+            hint: "if there are too few inotify watches, raise fs.inotify.max_user_watches and start watch again".into(),
+        }]);
+    }
+
+    fn note(&mut self, event: &notify::Event) {
+        if event.need_rescan() {
+            self.pending.note_everything();
+            self.has_git_news = true;
+            let error = "file events came too fast and some were lost, so the whole folder is scanned instead".into();
+            self.reporter.standing(
+                "overflow",
+                [Failure {
+                    error,
+                    hint: "nothing is missed; a larger fs.inotify.max_queued_events avoids it"
+                        .into(),
+                }],
+            );
+        }
+        for path in &event.paths {
+            let Ok(inside) = path.strip_prefix(&self.replica.root) else { continue };
+            if let Ok(in_git) = inside.strip_prefix(".git") {
+                let is_ref = in_git.starts_with("refs") && in_git.ends_with(crate::branch::NAME);
+                self.has_git_news |=
+                    is_ref || ["config", "FETCH_HEAD"].iter().any(|name| in_git == Path::new(name));
+            } else if let Ok(inside) = RepoPath::new(os::bytes_of(inside)) {
+                self.pending.note(inside, path, event.kind);
+            }
+        }
+    }
+
+    /// With nobody to fetch a large file, there is nothing to wait for.
+    fn large(&self) -> Large {
+        if self.workers.is_empty() { Large::Settle } else { Large::Await }
+    }
+
+    fn commit(&mut self, is_full_scan: bool, now: Instant) {
+        let (scope, deferred) = self.pending.take(now);
+        let options = CommitOptions {
+            scope: scope.filter(|_| !is_full_scan && !self.is_paused),
+            deferred,
+            ..CommitOptions::default()
+        };
+        let committed = self.replica.session(|session| {
+            let report = session.commit(&options)?;
+            session.update_folder(self.large())?;
+            session.tidy_repository();
+            Ok((report, std::mem::take(&mut session.merged)))
+        });
+        let every = if self.files.is_some() {
+            FULL_SCAN_EVERY
+        } else {
+            SCAN_WITHOUT_EVENTS_EVERY.max(now.elapsed() * 20)
+        };
+        if options.scope.is_none() {
+            self.next_full_scan = Instant::now() + every;
+            self.has_git_news |= self.files.is_none();
+        }
+        match committed {
+            Ok((report, merged)) => {
+                if std::mem::take(&mut self.is_paused) {
+                    self.reporter.tell(Event::Resumed);
+                }
+                let changing =
+                    report.skipped.iter().filter(|skipped| skipped.reason == Skip::Changing);
+                changing
+                    .filter_map(|skipped| skipped.repo_path())
+                    .for_each(|path| self.pending.note_again(path));
+                self.has_git_news |= report.entry.is_some();
+                self.reporter.committed(report, options.scope.is_none());
+                self.reporter.merged(merged);
+                self.reporter.standing("commit", None);
+            }
+            Err(error) if is_caused_by::<MassDelete>(&error) => {
+                if !std::mem::replace(&mut self.is_paused, true) {
+                    self.reporter.tell(Event::Paused(Failure::new(
+                        "commits are paused",
+                        &error,
+                        "",
+                    )));
+                }
+            }
+            Err(error) => {
+                self.next_full_scan = Instant::now() + self.options.interval;
+                self.reporter.standing(
+                    "commit",
+                    [Failure::new("cannot commit", &error, "watch keeps trying")],
+                );
+            }
+        }
+    }
+
+    /// Merges what git has brought, and passes on what the log has gained.
+    fn follow_git(&mut self) -> Result<()> {
+        self.hire_workers()?;
+        let (merged, fingerprint) = self.replica.session(|session| {
+            session.take_in_candidates()?;
+            session.update_folder(self.large())?;
+            let notes = &session.log().notes;
+            let mut fingerprint = blake3::Hasher::new();
+            for (key, value) in [key::LOCATIONS, key::WANTED, key::DEAD]
+                .into_iter()
+                .flat_map(|prefix| notes.under(prefix))
+            {
+                fingerprint.update(key.as_bytes()).update(value.as_bytes());
+            }
+            for file in session.large_files() {
+                fingerprint.update(file.path.as_bytes()).update(&file.manifest.0);
+            }
+            Ok((std::mem::take(&mut session.merged), Hash::from(fingerprint.finalize())))
+        })?;
+        // The user may have committed the deletion, which ends the pause.
+        if self.is_paused {
+            self.pending.note_everything();
+        }
+        self.reporter.merged(merged);
+        let has_large_news =
+            std::mem::replace(&mut self.large_fingerprint, fingerprint) != fingerprint;
+        let concerned =
+            self.workers.iter().filter(|(job, _)| matches!(job, Job::Log(_)) || has_large_news);
+        concerned.for_each(|(_, worker)| worker.wake());
+        Ok(())
+    }
+
+    /// Follows the remotes and stores as the user adds and removes them.
+    fn hire_workers(&mut self) -> Result<()> {
+        let branch = self.replica.branch()?;
+        let remotes = branch.remotes()?;
+        let stores = super::stores::named_stores(&branch)?.into_iter().map(|store| store.name);
+        let names: BTreeSet<String> =
+            stores.chain(remotes.iter().map(|remote| remote.name.clone())).collect();
+        let jobs: Vec<Job> =
+            remotes.into_iter().map(Job::Log).chain(names.into_iter().map(Job::Large)).collect();
+        self.workers.retain(|job, _| jobs.contains(job));
+        for job in jobs {
+            let hire = || {
+                Worker::start(
+                    job.clone(),
+                    self.replica.clone(),
+                    self.options.interval,
+                    self.reporter.clone(),
+                    self.sender.clone(),
+                )
+            };
+            self.workers.entry(job.clone()).or_insert_with(hire);
+        }
+        Ok(())
+    }
+}

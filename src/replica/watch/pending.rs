@@ -1,0 +1,105 @@
+//! Collects file events, and says when a burst has settled and where to look.
+
+use std::collections::{BTreeSet, HashMap};
+use std::path::Path;
+use std::time::{Duration, Instant};
+
+use notify::EventKind;
+use notify::event::{AccessKind, AccessMode, CreateKind, ModifyKind};
+
+use crate::folder::is_ignore_file;
+use crate::model::RepoPath;
+
+/// A file that is open for writing is taken as it is once it has been quiet for this long.
+const OPEN_FILE_PATIENCE: Duration = Duration::from_secs(10);
+/// A folder that is never quiet is still committed this often, less the paths that are busy.
+const LONGEST_BURST: Duration = Duration::from_secs(1);
+/// Deletions get longer, so that the guard against mass deletion sees them together.
+const LONGEST_BURST_OF_DELETIONS: Duration = Duration::from_secs(60);
+
+pub struct Pending {
+    settle: Duration,
+    /// Each closed path's last event.
+    touched: HashMap<RepoPath, Instant>,
+    /// The same for files that are open for writing.
+    open: HashMap<RepoPath, Instant>,
+    needs_full_scan: bool,
+    /// When the burst's first and last events came.
+    burst: Option<(Instant, Instant)>,
+    last_deletion: Option<Instant>,
+}
+
+impl Pending {
+    pub fn new(settle: Duration) -> Self {
+        Self {
+            settle,
+            touched: HashMap::new(),
+            open: HashMap::new(),
+            needs_full_scan: false,
+            burst: None,
+            last_deletion: None,
+        }
+    }
+
+    fn extend_burst(&mut self) -> Instant {
+        let now = Instant::now();
+        self.burst = Some((self.burst.map_or(now, |(first, _)| first), now));
+        now
+    }
+
+    pub fn note_everything(&mut self) {
+        self.needs_full_scan = true;
+        self.extend_burst();
+    }
+
+    /// For a path that a commit had to leave.
+    pub fn note_again(&mut self, path: RepoPath) {
+        let now = self.extend_burst();
+        self.touched.insert(path, now);
+    }
+
+    pub fn note(&mut self, path: RepoPath, absolute: &Path, kind: EventKind) {
+        self.needs_full_scan |=
+            path.split().is_some_and(|(_, name)| is_ignore_file(name.as_bytes()));
+        let is_open = match kind {
+            // No close follows the making of a link.
+            EventKind::Create(CreateKind::File) => !crate::os::is_link(absolute),
+            EventKind::Modify(ModifyKind::Data(_)) => true,
+            EventKind::Modify(ModifyKind::Metadata(_)) => self.open.contains_key(&path),
+            EventKind::Access(access) if access != AccessKind::Close(AccessMode::Write) => return,
+            _ => false,
+        };
+        if is_open {
+            self.open.insert(path, Instant::now());
+            return;
+        }
+        self.open.remove(&path);
+        self.note_again(path);
+        self.last_deletion = kind.is_remove().then(Instant::now).or(self.last_deletion);
+    }
+
+    /// When the next commit should start.
+    pub fn due(&self) -> Option<Instant> {
+        let settled = self.burst.map(|(first, last)| {
+            let after_deletions = self
+                .last_deletion
+                .map_or(first, |last| (last + self.settle).min(first + LONGEST_BURST_OF_DELETIONS));
+            (last + self.settle).min(first + LONGEST_BURST.max(self.settle)).max(after_deletions)
+        });
+        settled.into_iter().chain(self.open.values().map(|last| *last + OPEN_FILE_PATIENCE)).min()
+    }
+
+    /// The directories to list, or `None` for all, and the paths that are still busy.
+    pub fn take(&mut self, now: Instant) -> (Option<BTreeSet<RepoPath>>, BTreeSet<RepoPath>) {
+        let quiet = self.touched.extract_if(|_, last| now >= *last + self.settle);
+        let abandoned = self.open.extract_if(|_, last| now >= *last + OPEN_FILE_PATIENCE);
+        let mut dirs = BTreeSet::from([RepoPath::root()]);
+        for (path, _) in quiet.chain(abandoned) {
+            dirs.extend(path.ancestors());
+        }
+        self.burst = self.touched.values().max().map(|last| (now, *last));
+        self.touched.shrink_to_fit();
+        let busy = self.touched.keys().chain(self.open.keys()).cloned().collect();
+        ((!std::mem::take(&mut self.needs_full_scan)).then_some(dirs), busy)
+    }
+}

@@ -1,0 +1,164 @@
+//! Write markers, and what one store's run of them says.
+
+use anyhow::Result;
+use serde::{Deserialize, Serialize};
+
+use super::key::Keys;
+use super::{Vault, in_parallel};
+use crate::model::{Hash, ReplicaId, Timestamp};
+use crate::store::Store;
+
+const DIR: &str = "markers";
+const READERS: usize = 4;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Marker {
+    pub format: u32,
+    pub vault: ReplicaId,
+    /// The store's number, and the marker's place in that store's run. Signed, so that no
+    /// marker can be played again elsewhere.
+    pub store: usize,
+    pub sequence: u64,
+    pub writer: ReplicaId,
+    pub root: Hash,
+    /// Zero before the first version.
+    pub previous_root: Hash,
+    pub metadata_root: Hash,
+    pub size: u64,
+    /// The version.
+    pub timestamp: Timestamp,
+    /// In an empty marker, the root that it takes back.
+    pub reverts: Option<Hash>,
+}
+
+impl Marker {
+    /// The empty marker that takes this one back.
+    pub fn reverting(&self, writer: ReplicaId) -> Self {
+        Self {
+            writer,
+            root: self.previous_root,
+            metadata_root: Hash::default(),
+            size: 0,
+            reverts: Some(self.root),
+            ..*self
+        }
+    }
+
+    /// The root that it writes or takes back.
+    pub fn subject(&self) -> Hash {
+        self.reverts.unwrap_or(self.root)
+    }
+}
+
+/// One store's markers, in the order in which they landed.
+#[derive(Clone, Default)]
+pub(super) struct Chain {
+    pub markers: Vec<Marker>,
+    /// The keys of objects that pass for markers and that we did not sign.
+    pub forged: Vec<String>,
+}
+
+fn key_of(sequence: u64) -> String {
+    format!("{DIR}/{sequence:010}")
+}
+
+impl Chain {
+    pub fn read(store: &dyn Store, keys: &Keys, number: usize) -> Result<Self> {
+        let mut names = store.list(DIR)?;
+        // File managers drop files of their own.
+        names.retain(|name| name.bytes().all(|byte| byte.is_ascii_digit()));
+        names.sort_unstable();
+        let read = |name: &String| -> Result<Result<Marker, String>> {
+            let key = format!("{DIR}/{name}");
+            let marker = store
+                .get_range(&key, Some(0..4096))?
+                .and_then(|bytes| keys.verify::<Marker>(&bytes).ok());
+            Ok(marker
+                .filter(|marker| marker.store == number && key_of(marker.sequence) == key)
+                .ok_or(key))
+        };
+        let mut chain = Self::default();
+        let batches = names.chunks(names.len().div_ceil(READERS).max(16));
+        for batch in
+            in_parallel(batches, |batch| batch.iter().map(read).collect::<Result<Vec<_>>>())
+        {
+            for marker in batch? {
+                marker
+                    .map_or_else(|key| chain.forged.push(key), |marker| chain.markers.push(marker));
+            }
+        }
+        Ok(chain)
+    }
+
+    /// The write markers that no empty marker has taken back, oldest version first.
+    pub fn held(&self) -> Vec<Marker> {
+        let mut last_word = std::collections::HashMap::new();
+        last_word.extend(self.markers.iter().map(|marker| (marker.subject(), *marker)));
+        let mut held: Vec<Marker> =
+            last_word.into_values().filter(|marker| marker.reverts.is_none()).collect();
+        held.sort_by_key(|marker| (marker.timestamp, marker.root));
+        held
+    }
+
+    fn last_about(&self, root: Hash) -> Option<&Marker> {
+        self.markers.iter().rfind(|marker| marker.subject() == root)
+    }
+
+    pub fn holds(&self, root: Hash) -> bool {
+        self.last_about(root).is_some_and(|marker| marker.reverts.is_none())
+    }
+
+    /// Whether an empty marker shuts the root out, whether or not the store ever held it.
+    pub fn refuses(&self, root: Hash) -> bool {
+        self.last_about(root).is_some_and(|marker| marker.reverts.is_some())
+    }
+
+    /// The write marker of a root that the store held and then rolled back.
+    pub fn rolled_back(&self, root: Hash) -> Option<&Marker> {
+        self.markers
+            .iter()
+            .rfind(|marker| marker.root == root && marker.reverts.is_none())
+            .filter(|_| self.refuses(root))
+    }
+
+    /// The committed and the pre-committed version. The newest is committed once an empty marker follows it.
+    pub fn states(&self) -> (Option<Marker>, Option<Marker>) {
+        let mut held = self.held();
+        let is_followed = |newest: &Marker| {
+            self.markers
+                .iter()
+                .any(|later| later.reverts.is_some() && later.sequence > newest.sequence)
+        };
+        let pre_committed = held.pop_if(|newest| !is_followed(newest));
+        (held.pop(), pre_committed)
+    }
+}
+
+impl Vault {
+    /// Lands a marker by compare-and-swap. False if the store has taken another since `chain` was read.
+    pub(super) fn land(&self, number: usize, chain: &mut Chain, marker: Marker) -> Result<bool> {
+        let store = self.shares[number - 1].store()?;
+        let sequence = chain.markers.last().map_or(1, |last| last.sequence + 1);
+        let marker = Marker { store: number, sequence, ..marker };
+        if !store.put_new(&key_of(sequence), self.keys.sign(&marker)?.as_bytes())? {
+            // A retried request, or another replica's repair, may have landed the very same thing.
+            let there = store
+                .get(&key_of(sequence))?
+                .and_then(|bytes| self.keys.verify::<Marker>(&bytes).ok());
+            if there.is_none_or(|there| Marker { writer: marker.writer, ..there } != marker) {
+                return Ok(false);
+            }
+        }
+        chain.markers.push(marker);
+        Ok(true)
+    }
+
+    /// A marker as the log records it.
+    pub fn sign(&self, marker: &Marker) -> Result<String> {
+        self.keys.sign(marker)
+    }
+
+    pub fn verify(&self, signed: &str) -> Option<Marker> {
+        self.keys.verify(signed.as_bytes()).ok()
+    }
+}

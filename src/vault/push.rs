@@ -1,0 +1,96 @@
+//! Writes one version in two steps: its data to every store, then its markers.
+
+use std::sync::{Arc, OnceLock};
+
+use anyhow::Result;
+
+use super::repair::raced;
+use super::segment::Target;
+use super::survey::Survey;
+use super::{SegmentWriter, Vault, Version};
+use crate::error::{problem, refuse};
+use crate::model::{ReplicaId, Timestamp, clock};
+
+pub struct Pushed {
+    pub version: Version,
+    /// Of plain data.
+    pub size: u64,
+    pub stores: usize,
+    /// Why each store that dropped out did so.
+    pub problems: Vec<String>,
+}
+
+impl Vault {
+    fn failures(&self, targets: &[Target]) -> Vec<String> {
+        let failure = |target: &Target| {
+            Some(format!(
+                "cannot write to {}: {}",
+                self.shares[target.number - 1].name(),
+                target.failure.get()?
+            ))
+        };
+        targets.iter().filter_map(failure).collect()
+    }
+
+    pub(super) fn check_quorum(&self, targets: &[Target]) -> Result<()> {
+        let failures = self.failures(targets);
+        if targets.len() - failures.len() < self.quorum() {
+            refuse!("a version needs {} stores, and too few took its data: {}", self.quorum(), failures.join("; ");
+                "the vault is as it was; mend the stores and push again");
+        }
+        Ok(())
+    }
+
+    /// `survey` must come from a repair. `fill` appends the data and returns the metadata, or
+    /// `None`, with nothing appended, if there is nothing new.
+    pub fn push(
+        &self,
+        survey: &mut Survey,
+        writer: ReplicaId,
+        now: Timestamp,
+        fill: impl FnOnce(&mut SegmentWriter<'_>) -> Result<Option<Vec<u8>>>,
+    ) -> Result<Option<Pushed>> {
+        self.require_quorum(survey)?;
+        let ready = self.shares.iter().zip(&survey.chains).filter(|(_, chain)| chain.is_ok());
+        let target = |(share, _): (&super::Share, _)| {
+            Ok(Target {
+                number: share.number,
+                store: share.store()?.clone(),
+                failure: OnceLock::new(),
+            })
+        };
+        let targets = Arc::new(ready.map(target).collect::<Result<Vec<_>>>()?);
+        let earlier = survey.reachable().flat_map(|chain| &chain.markers).chain(&self.ledger.0);
+        let timestamp = clock::after(now, earlier.map(|marker| marker.timestamp));
+        let mut segment =
+            SegmentWriter::new(self, targets.clone(), writer, timestamp, survey.head())?;
+        let Some(metadata) = fill(&mut segment)? else { return Ok(None) };
+        let version = segment.finish(&metadata)?;
+        let mut spare = self.spare_segments(survey, now);
+        spare.remove(&version.index.segment);
+
+        // In order of number, so that of two racing pushes one loses at the first store.
+        let (mut stores, mut has_lost_race) = (0, false);
+        for target in targets.iter().filter(|target| target.failure.get().is_none()) {
+            let Ok(chain) = &mut survey.chains[target.number - 1] else { continue };
+            let failure = match self.land(target.number, chain, version.marker(self.id)) {
+                Ok(true) => None,
+                Ok(false) if stores == 0 => return Err(raced()),
+                Ok(false) => Some(raced()).inspect(|_| has_lost_race = true),
+                Err(error) => Some(error),
+            };
+            match failure {
+                None => stores += 1,
+                Some(error) => drop(target.failure.set(format!("{error:#}"))),
+            }
+        }
+        let problems = self.failures(&targets);
+        if stores < self.quorum() {
+            let too_few = problem!("the new version reached {stores} stores and needs {}: {}", self.quorum(), problems.join("; ");
+                "the version before it is whole; `annexlog vault repair NAME` or the next push settles this one");
+            return Err(if has_lost_race { raced() } else { too_few });
+        }
+        self.remove_segments(&spare);
+        Ok(Some(Pushed { size: version.index.size, version, stores, problems }))
+    }
+}

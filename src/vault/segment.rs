@@ -1,0 +1,255 @@
+//! One version's data as a stream, written and read stripe by stripe in bounded memory.
+
+use std::collections::VecDeque;
+use std::io;
+use std::sync::{Arc, OnceLock};
+use std::thread::JoinHandle;
+
+use anyhow::{Context, Result, anyhow, ensure};
+
+use super::stripe::Stripe;
+use super::version::Index;
+use super::{FORMAT, Vault, Version, in_parallel};
+use crate::model::{Hash, ReplicaId, Timestamp};
+use crate::os;
+use crate::progress::{Task, Unit};
+use crate::store::Store;
+
+const STRIPE_BYTES: usize = 8 << 20;
+/// Room for the cipher's tag and nonce and for padding, so that no stripe is copied to grow.
+const SPARE_BYTES: usize = 2 << 10;
+const STRIPES_IN_FLIGHT: usize = 3;
+/// Lists every segment that has data on a store, from before its first shard until after its last is gone.
+pub(super) const SEGMENTS_DIR: &str = "segments";
+
+pub(super) fn shard_key(segment: &str, stripe: usize) -> String {
+    format!("data/{segment}/{stripe:08}")
+}
+
+/// A store that a push writes to, until its first failure.
+pub(super) struct Target {
+    pub number: usize,
+    pub store: Arc<dyn Store>,
+    pub failure: OnceLock<String>,
+}
+
+impl Target {
+    pub fn put(&self, key: &str, bytes: &[u8]) {
+        if self.failure.get().is_none()
+            && let Err(error) = self.store.put(key, bytes)
+        {
+            let _ = self.failure.set(format!("{error:#}"));
+        }
+    }
+}
+
+/// Writes nothing to any store until it has a stripe to write.
+pub struct SegmentWriter<'a> {
+    vault: &'a Vault,
+    targets: Arc<Vec<Target>>,
+    index: Index,
+    buffer: Vec<u8>,
+    in_flight: VecDeque<JoinHandle<Result<Stripe>>>,
+    task: Box<dyn Task>,
+}
+
+impl<'a> SegmentWriter<'a> {
+    pub(super) fn new(
+        vault: &'a Vault,
+        targets: Arc<Vec<Target>>,
+        writer: ReplicaId,
+        timestamp: Timestamp,
+        previous_root: Hash,
+    ) -> Result<Self> {
+        let segment = format!("{timestamp}-{}", hex::encode(os::random::<8>()?));
+        let (metadata_root, stripes) = Default::default();
+        let index = Index {
+            format: FORMAT,
+            writer,
+            timestamp,
+            previous_root,
+            metadata_root,
+            size: 0,
+            segment,
+            first_metadata_stripe: 0,
+            stripes,
+        };
+        let task = vault.progress.start("writing to the vault", 0, Unit::Bytes);
+        Ok(Self { vault, targets, index, buffer: Vec::new(), in_flight: VecDeque::new(), task })
+    }
+
+    /// How much has been appended.
+    pub fn offset(&self) -> u64 {
+        self.index.size
+    }
+
+    pub fn append(&mut self, mut bytes: &[u8]) -> Result<()> {
+        self.index.size += bytes.len() as u64;
+        self.task.advance(bytes.len() as u64);
+        while !bytes.is_empty() {
+            self.buffer.reserve_exact(STRIPE_BYTES + SPARE_BYTES - self.buffer.len());
+            let (now, later) = bytes.split_at(bytes.len().min(STRIPE_BYTES - self.buffer.len()));
+            self.buffer.extend_from_slice(now);
+            if self.buffer.len() == STRIPE_BYTES {
+                self.end_stripe()?;
+            }
+            bytes = later;
+        }
+        Ok(())
+    }
+
+    fn end_stripe(&mut self) -> Result<()> {
+        if self.buffer.is_empty() {
+            return Ok(());
+        }
+        self.wait_until_in_flight(STRIPES_IN_FLIGHT - 1)?;
+        let number = self.index.stripes.len() + self.in_flight.len();
+        if number == 0 {
+            in_parallel(&*self.targets, |target| {
+                target.put(&format!("{SEGMENTS_DIR}/{}", self.index.segment), b"\n")
+            });
+        }
+        let (plain, key) =
+            (std::mem::take(&mut self.buffer), shard_key(&self.index.segment, number));
+        let (keys, targets) = (self.vault.keys.clone(), self.targets.clone());
+        let (need, stores) = (self.vault.need, self.vault.shares.len());
+        self.in_flight.push_back(std::thread::spawn(move || {
+            let (stripe, shards) = Stripe::encode(keys.encrypt(plain, &key)?, need, stores)?;
+            in_parallel(&*targets, |target| target.put(&key, &shards[target.number - 1]));
+            Ok(stripe)
+        }));
+        Ok(())
+    }
+
+    fn wait_until_in_flight(&mut self, most: usize) -> Result<()> {
+        while self.in_flight.len() > most
+            && let Some(oldest) = self.in_flight.pop_front()
+        {
+            self.index.stripes.push(oldest.join().map_err(|_| anyhow!("a worker thread failed"))??);
+        }
+        self.vault.check_quorum(&self.targets)
+    }
+
+    /// Adds the metadata, in stripes of its own, and stores the index.
+    pub(super) fn finish(mut self, metadata: &[u8]) -> Result<Version> {
+        self.end_stripe()?;
+        self.index.first_metadata_stripe = self.index.stripes.len() + self.in_flight.len();
+        self.index.metadata_root = self.vault.keys.metadata_root(metadata);
+        self.append(metadata)?;
+        self.end_stripe()?;
+        self.wait_until_in_flight(0)?;
+        let version = Version::new(self.index.clone())?;
+        in_parallel(&*self.targets, |target| {
+            target.put(&super::version::index_key(version.root), &version.encoded)
+        });
+        self.vault.check_quorum(&self.targets).map(|()| version)
+    }
+}
+
+impl Drop for SegmentWriter<'_> {
+    fn drop(&mut self) {
+        self.in_flight.drain(..).for_each(|stripe| drop(stripe.join()));
+    }
+}
+
+impl Vault {
+    /// The store's shard of a stripe, if it is there and intact. `position` counts stores from 0.
+    pub(super) fn intact_shard(
+        &self,
+        version: &Version,
+        stripe: usize,
+        position: usize,
+    ) -> Result<Option<Vec<u8>>> {
+        let stored =
+            self.shares[position].store()?.get(&shard_key(&version.index.segment, stripe))?;
+        Ok(stored
+            .filter(|stored| version.index.stripes[stripe].is_intact(self.need, position, stored)))
+    }
+
+    /// One stripe, still encrypted, from whichever stores have it.
+    pub(super) fn read_stripe(&self, version: &Version, number: usize) -> Result<Vec<u8>> {
+        let stripe =
+            version.index.stripes.get(number).context("the metadata points past the data")?;
+        let mut untried =
+            (0..self.shares.len()).filter(|&position| self.shares[position].store().is_ok());
+        let mut shards = Vec::new();
+        while shards.len() < self.need {
+            let next: Vec<usize> = untried.by_ref().take(self.need - shards.len()).collect();
+            ensure!(
+                !next.is_empty(),
+                "a stripe of version {:.12} has {} intact shards in reach, and needs {}",
+                version.root,
+                shards.len(),
+                self.need
+            );
+            let read =
+                |position| Some((position, self.intact_shard(version, number, position).ok()??));
+            shards.extend(in_parallel(next, read).into_iter().flatten());
+        }
+        stripe.decode(self.need, &shards)
+    }
+
+    fn read_plain(&self, version: &Version, number: usize) -> Result<Vec<u8>> {
+        self.keys
+            .decrypt(self.read_stripe(version, number)?, &shard_key(&version.index.segment, number))
+    }
+
+    pub fn metadata(&self, version: &Version) -> Result<Vec<u8>> {
+        let stripes = version.index.first_metadata_stripe..version.index.stripes.len();
+        let metadata = stripes
+            .map(|number| self.read_plain(version, number))
+            .collect::<Result<Vec<_>>>()?
+            .concat();
+        ensure!(
+            self.keys.metadata_root(&metadata) == version.index.metadata_root,
+            "the metadata does not match its root"
+        );
+        Ok(metadata)
+    }
+
+    pub fn reader<'a>(&'a self, version: &'a Version) -> SegmentReader<'a> {
+        SegmentReader { vault: self, version, current: None }
+    }
+}
+
+pub struct SegmentReader<'a> {
+    vault: &'a Vault,
+    version: &'a Version,
+    /// The stripe that was read last, or why it could not be.
+    current: Option<(usize, Result<Vec<u8>, String>)>,
+}
+
+impl SegmentReader<'_> {
+    /// Copies a range of the data. Reading in order reads each stripe once.
+    pub fn copy(&mut self, mut range: std::ops::Range<u64>, out: &mut dyn io::Write) -> Result<()> {
+        while !range.is_empty() {
+            let (number, start) = (
+                (range.start / STRIPE_BYTES as u64) as usize,
+                (range.start % STRIPE_BYTES as u64) as usize,
+            );
+            self.current.take_if(|(current, _)| *current != number);
+            let read = || {
+                (
+                    number,
+                    self.vault
+                        .read_plain(self.version, number)
+                        .map_err(|error| format!("{error:#}")),
+                )
+            };
+            let stripe = self
+                .current
+                .get_or_insert_with(read)
+                .1
+                .as_ref()
+                .map_err(|cause| anyhow!("{cause}"))?;
+            let length = (range.end - range.start).min((STRIPE_BYTES - start) as u64);
+            out.write_all(
+                stripe
+                    .get(start..start + length as usize)
+                    .context("the metadata points past the data")?,
+            )?;
+            range.start += length;
+        }
+        Ok(())
+    }
+}

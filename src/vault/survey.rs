@@ -1,0 +1,266 @@
+//! Reads every store's markers, and decides which versions count.
+
+use std::collections::{BTreeMap, HashSet};
+
+use anyhow::Result;
+use serde::Serialize;
+
+use super::marker::Chain;
+use super::{Marker, Vault, Version, VersionName, in_parallel};
+use crate::error::refuse;
+use crate::model::Hash;
+
+/// The markers that the log has recorded: each version that counted, and each that was rolled back.
+#[derive(Clone, Default)]
+pub struct Ledger(pub Vec<Marker>);
+
+impl Ledger {
+    pub fn has(&self, root: Hash, is_reverted: bool) -> bool {
+        self.0
+            .iter()
+            .any(|marker| marker.subject() == root && marker.reverts.is_some() == is_reverted)
+    }
+}
+
+enum Verdict {
+    Counts,
+    /// Stores that are out of reach could tip it either way.
+    Undecided,
+    Cannot,
+}
+
+pub struct Survey {
+    /// For each store, its markers or why they cannot be read.
+    pub(super) chains: Vec<Result<Chain, String>>,
+    /// The newest version that counts and all that it builds on, oldest first.
+    pub live: Vec<Version>,
+    pub(super) undecided: Vec<Marker>,
+    /// Versions that a store or the ledger has, and that cannot count.
+    pub(super) doomed: Vec<Marker>,
+}
+
+#[derive(Debug, Serialize)]
+pub struct StoreStatus {
+    pub number: usize,
+    pub location: Option<String>,
+    pub reachable: bool,
+    pub committed: Option<VersionName>,
+    pub pre_committed: Option<VersionName>,
+    pub problems: Vec<String>,
+}
+
+#[derive(Debug, Serialize)]
+pub struct VaultStatus {
+    pub need: usize,
+    /// The newest version that counts.
+    pub version: Option<VersionName>,
+    /// How many more stores can be lost. `None` if that version cannot be restored now, or there is none.
+    pub can_lose: Option<usize>,
+    pub undecided: Vec<VersionName>,
+    /// Versions that the log has recorded, and that the stores can no longer give.
+    pub lost: Vec<VersionName>,
+    pub stores: Vec<StoreStatus>,
+}
+
+impl Survey {
+    pub(super) fn reachable(&self) -> impl Iterator<Item = &Chain> {
+        self.chains.iter().flatten()
+    }
+
+    pub(super) fn head(&self) -> Hash {
+        self.live.last().map(|version| version.root).unwrap_or_default()
+    }
+
+    /// What is wrong with one store's markers. `position` counts stores from 0.
+    pub(super) fn problems(&self, position: usize) -> Vec<String> {
+        let chain = match &self.chains[position] {
+            Ok(chain) => chain,
+            Err(cause) => return vec![format!("it cannot be reached: {cause}")],
+        };
+        let held: HashSet<Hash> = chain.held().iter().map(|marker| marker.root).collect();
+        let lacking = self.live.iter().filter(|version| !held.contains(&version.root)).count();
+        let mut problems: Vec<String> =
+            chain.forged.iter().map(|key| format!("{key} is forged or damaged")).collect();
+        problems.extend(
+            (lacking > 0).then(|| {
+                format!("it is behind: it lacks {lacking} of {} versions", self.live.len())
+            }),
+        );
+        let doomed = self.doomed.iter().filter(|marker| held.contains(&marker.root));
+        problems.extend(
+            doomed.map(|marker| {
+                format!("it holds version {:.12}, which does not count", marker.root)
+            }),
+        );
+        problems
+    }
+}
+
+impl Vault {
+    pub(super) fn read_chains(&self) -> Vec<Result<Chain, String>> {
+        in_parallel(&self.shares, |share| {
+            share
+                .store()
+                .and_then(|store| Chain::read(&**store, &self.keys, share.number))
+                .map_err(|error| format!("{error:#}"))
+        })
+    }
+
+    /// Whether K stores have shards of the right sizes, with or without a marker.
+    fn looks_decodable(&self, root: Hash) -> bool {
+        let Ok(version) = self.version(root) else { return false };
+        (0..self.shares.len())
+            .filter(|&position| self.wrong_sizes(&version, position).is_ok_and(|wrong| wrong == 0))
+            .count()
+            >= self.need
+    }
+
+    /// How many of a version's shards are missing from a store, or have the wrong size there.
+    pub(super) fn wrong_sizes(&self, version: &Version, position: usize) -> Result<usize> {
+        let sizes = self.shares[position].store()?.sizes(&version.shard_keys())?;
+        let expected = version
+            .index
+            .stripes
+            .iter()
+            .map(|stripe| Some(stripe.shape(self.need).stored_bytes() as u64));
+        Ok(expected.zip(sizes).filter(|(expected, size)| expected != size).count())
+    }
+
+    fn judge(&self, root: Hash, chains: &[Result<Chain, String>]) -> Verdict {
+        let holders = chains.iter().flatten().filter(|chain| chain.holds(root)).count();
+        let unreachable = chains.iter().filter(|chain| chain.is_err()).count();
+        let is_reverting = chains.iter().flatten().any(|chain| chain.rolled_back(root).is_some());
+        // It counted once, so stores that lack it have lost it.
+        let has_counted = self.ledger.has(root, false) && !is_reverting;
+        // A marker that is damaged may have been this one.
+        let possible_holders = chains
+            .iter()
+            .flatten()
+            .filter(|chain| chain.holds(root) || !chain.forged.is_empty())
+            .count();
+        let may_have_counted = has_counted || (possible_holders >= self.quorum() && !is_reverting);
+        match () {
+            () if self.ledger.has(root, true) => Verdict::Cannot,
+            () if holders >= self.quorum() || (may_have_counted && self.looks_decodable(root)) => {
+                Verdict::Counts
+            }
+            () if holders + unreachable >= self.quorum() || (has_counted && unreachable > 0) => {
+                Verdict::Undecided
+            }
+            () => Verdict::Cannot,
+        }
+    }
+
+    pub fn survey(&self) -> Result<Survey> {
+        let chains = self.read_chains();
+        let held: Vec<Marker> = chains.iter().flatten().flat_map(Chain::held).collect();
+        let recorded = self
+            .ledger
+            .0
+            .iter()
+            .filter(|marker| marker.reverts.is_none() && !self.ledger.has(marker.root, true));
+        let known: BTreeMap<_, Marker> = recorded
+            .chain(&held)
+            .map(|marker| ((marker.timestamp, marker.root), *marker))
+            .collect();
+        let mut survey =
+            Survey { chains, live: Vec::new(), undecided: Vec::new(), doomed: Vec::new() };
+        let mut live_roots = HashSet::new();
+        for marker in known.into_values().rev() {
+            if survey.live.is_empty() {
+                match self.judge(marker.root, &survey.chains) {
+                    Verdict::Counts => {
+                        survey.live = self.lineage(marker.root)?;
+                        live_roots.extend(survey.live.iter().map(|version| version.root));
+                    }
+                    Verdict::Undecided => survey.undecided.push(marker),
+                    Verdict::Cannot => survey.doomed.push(marker),
+                }
+            } else if !live_roots.contains(&marker.root) {
+                survey.doomed.push(marker);
+            }
+        }
+        Ok(survey)
+    }
+
+    /// A version that does not count yet may be landing right now, so it gets a moment to finish.
+    pub fn survey_patiently(&self) -> Result<Survey> {
+        let survey = self.survey()?;
+        if survey.doomed.is_empty() && survey.undecided.is_empty() {
+            return Ok(survey);
+        }
+        std::thread::sleep(std::time::Duration::from_millis(300));
+        self.survey()
+    }
+
+    pub(super) fn lost(&self, survey: &Survey) -> Vec<VersionName> {
+        let is_lost = |root| {
+            self.ledger.has(root, false)
+                && !self.ledger.has(root, true)
+                && survey.reachable().all(|chain| chain.rolled_back(root).is_none())
+        };
+        survey
+            .doomed
+            .iter()
+            .filter(|marker| is_lost(marker.root))
+            .map(|marker| (*marker).into())
+            .collect()
+    }
+
+    pub fn status(&self) -> Result<VaultStatus> {
+        let survey = self.survey()?;
+        let describe = |(position, share): (usize, &super::Share)| {
+            let (committed, pre_committed) =
+                survey.chains[position].as_ref().map(Chain::states).unwrap_or_default();
+            StoreStatus {
+                number: share.number,
+                location: share.location.clone(),
+                reachable: survey.chains[position].is_ok(),
+                committed: committed.map(Into::into),
+                pre_committed: pre_committed.map(Into::into),
+                problems: survey.problems(position),
+            }
+        };
+        let holders = survey.reachable().filter(|chain| chain.holds(survey.head())).count();
+        Ok(VaultStatus {
+            need: self.need,
+            version: survey.live.last().map(Version::name),
+            can_lose: holders.checked_sub(self.need),
+            undecided: survey.undecided.iter().map(|marker| (*marker).into()).collect(),
+            lost: self.lost(&survey),
+            stores: self.shares.iter().enumerate().map(describe).collect(),
+        })
+    }
+
+    /// For a reader with no ledger and perhaps only K stores: the newest version that K of them
+    /// hold, with all that it builds on, and any newer one that too few hold.
+    pub fn newest_readable(&self) -> Result<(Vec<Version>, Option<VersionName>)> {
+        let chains: Vec<Chain> = self.read_chains().into_iter().flatten().collect();
+        let (given, need) = (chains.len(), self.need);
+        if given < need {
+            refuse!("the vault needs {need} of its {} stores, and {given} can be read", self.shares.len(); "give more of its locations");
+        }
+        let mut held: Vec<Marker> = chains.iter().flat_map(Chain::held).collect();
+        held.sort_by_key(|marker| std::cmp::Reverse((marker.timestamp, marker.root)));
+        held.retain(|marker| {
+            chains.iter().all(|chain| chain.rolled_back(marker.root).is_none())
+                || chains.iter().filter(|chain| chain.holds(marker.root)).count() >= self.quorum()
+        });
+        let is_readable = |marker: &&Marker| {
+            // A marker that is damaged may have been this one.
+            let holders =
+                chains.iter().filter(|chain| chain.holds(marker.root) || !chain.forged.is_empty());
+            holders.count() >= need && self.looks_decodable(marker.root)
+        };
+        let has_holders = |marker: &&Marker| {
+            chains.iter().filter(|chain| chain.holds(marker.root)).count() >= need
+        };
+        let Some(chosen) = held.iter().find(|marker| has_holders(marker) || is_readable(marker))
+        else {
+            refuse!("no version is on {need} of the stores that can be read"; "give more of its locations; if nothing was ever pushed, there is nothing to restore");
+        };
+        let newer =
+            held.first().filter(|newest| newest.root != chosen.root).map(|newest| (*newest).into());
+        Ok((self.lineage(chosen.root)?, newer))
+    }
+}

@@ -1,0 +1,255 @@
+//! The two-step write, against stores that fail at every step.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::sync::{Arc, Mutex};
+
+use anyhow::{Result, bail};
+
+use super::*;
+use crate::model::Hash;
+use crate::progress::Silent;
+use crate::store::Store;
+
+const WRITER: ReplicaId = ReplicaId([1; 16]);
+
+struct Memory {
+    objects: Mutex<BTreeMap<String, Vec<u8>>>,
+    writes_left: AtomicUsize,
+}
+
+impl Memory {
+    fn write<T>(&self, change: impl FnOnce(&mut BTreeMap<String, Vec<u8>>) -> T) -> Result<T> {
+        if self
+            .writes_left
+            .fetch_update(Ordering::SeqCst, Ordering::SeqCst, |left| left.checked_sub(1))
+            .is_err()
+        {
+            bail!("the store has stopped");
+        }
+        Ok(change(&mut self.objects.lock().unwrap()))
+    }
+}
+
+impl Store for Memory {
+    fn get_range(&self, key: &str, range: Option<Range<u64>>) -> Result<Option<Vec<u8>>> {
+        let Range { start, end } = range.unwrap_or(0..u64::MAX);
+        Ok(self
+            .objects
+            .lock()
+            .unwrap()
+            .get(key)
+            .map(|bytes| bytes.iter().take(end as usize).skip(start as usize).copied().collect()))
+    }
+
+    fn put_all(&self, new: &[(&str, &[u8])]) -> Result<()> {
+        self.write(|objects| {
+            objects.extend(new.iter().map(|(key, bytes)| (key.to_string(), bytes.to_vec())))
+        })
+    }
+
+    fn put_new(&self, key: &str, bytes: &[u8]) -> Result<bool> {
+        self.write(|objects| {
+            !objects.contains_key(key) && objects.insert(key.into(), bytes.into()).is_none()
+        })
+    }
+
+    fn sizes(&self, keys: &[String]) -> Result<Vec<Option<u64>>> {
+        keys.iter().map(|key| Ok(self.get(key)?.map(|bytes| bytes.len() as u64))).collect()
+    }
+
+    fn hashes(&self, keys: &[String]) -> Result<Vec<Option<Hash>>> {
+        keys.iter().map(|key| Ok(self.get(key)?.map(|bytes| Hash::of(&bytes)))).collect()
+    }
+
+    fn list(&self, dir: &str) -> Result<Vec<String>> {
+        Ok(self
+            .objects
+            .lock()
+            .unwrap()
+            .keys()
+            .filter_map(|key| Some(key.strip_prefix(dir)?.strip_prefix('/')?.into()))
+            .collect())
+    }
+
+    fn delete(&self, keys: &[String]) -> Result<()> {
+        self.write(|objects| objects.retain(|key, _| !keys.contains(key)))
+    }
+}
+
+struct Bench {
+    secret: Secret,
+    stores: Vec<Arc<Memory>>,
+    everyone: u32,
+}
+
+/// A listing, a shard of data, a shard of metadata, the index and the marker.
+const WRITES_PER_PUSH: usize = 5;
+
+impl Bench {
+    /// With one version, `old`.
+    fn new(need: usize, count: usize) -> Self {
+        let store =
+            |_| Arc::new(Memory { objects: Mutex::default(), writes_left: usize::MAX.into() });
+        let bench = Self {
+            secret: Secret::random().unwrap(),
+            stores: (0..count).map(store).collect(),
+            everyone: (1 << count) - 1,
+        };
+        Vault::create(&bench.secret, need, bench.places(bench.everyone), Arc::new(Silent), || {
+            Ok(())
+        })
+        .unwrap();
+        bench.push("old").unwrap();
+        bench
+    }
+
+    /// A subset is a bit for each store.
+    fn chosen(&self, subset: u32) -> impl Iterator<Item = (usize, &Arc<Memory>)> {
+        self.stores.iter().enumerate().filter(move |(i, _)| subset >> i & 1 == 1)
+    }
+
+    fn places(&self, subset: u32) -> Vec<Place> {
+        self.chosen(subset)
+            .map(|(i, store)| Place { location: i.to_string(), store: Ok(store.clone()) })
+            .collect()
+    }
+
+    fn open(&self, subset: u32) -> Vault {
+        Vault::open(
+            &self.secret,
+            None,
+            self.places(subset).into_iter().map(|place| (None, place)).collect(),
+            Arc::new(Silent),
+        )
+        .unwrap()
+    }
+
+    fn allow_writes(&self, subset: u32, writes: usize) {
+        self.chosen(subset)
+            .for_each(|(_, store)| store.writes_left.store(writes, Ordering::SeqCst));
+    }
+
+    fn repair(&self, subset: u32) -> Result<Repaired> {
+        let (vault, mut done) = (self.open(subset), Repaired::default());
+        vault.repair(&mut vault.survey()?, WRITER, Depth::Shards, &mut done).map(|()| done)
+    }
+
+    fn push_while(&self, text: &str, meanwhile: impl FnOnce()) -> Result<()> {
+        let vault = self.open(self.everyone);
+        let mut survey = vault.survey()?;
+        vault.repair(&mut survey, WRITER, Depth::Markers, &mut Repaired::default())?;
+        meanwhile();
+        vault
+            .push(&mut survey, WRITER, 0, |segment| {
+                segment.append(text.as_bytes()).map(|()| Some(text.into()))
+            })
+            .map(drop)
+    }
+
+    fn push(&self, text: &str) -> Result<()> {
+        self.push_while(text, || ())
+    }
+
+    /// Stops `stopped` after so many writes, and starts them again afterwards.
+    fn push_stopping(&self, text: &str, stopped: u32, writes: usize) -> Result<()> {
+        self.allow_writes(stopped, writes);
+        let pushed = self.push(text);
+        self.allow_writes(stopped, usize::MAX);
+        pushed
+    }
+
+    fn restore(&self, subset: u32) -> String {
+        let vault = self.open(subset);
+        let read = |version: &Version| {
+            let (metadata, mut data) = (vault.metadata(version).unwrap(), Vec::new());
+            vault.reader(version).copy(0..metadata.len() as u64, &mut data).unwrap();
+            assert_eq!(data, metadata);
+            String::from_utf8(data).unwrap()
+        };
+        vault.newest_readable().unwrap().0.iter().map(read).collect::<Vec<_>>().join(" ")
+    }
+
+    fn restore_from_each(&self, size: usize) -> Vec<String> {
+        (1..=self.everyone)
+            .filter(|subset| subset.count_ones() as usize == size)
+            .map(|subset| self.restore(subset))
+            .collect()
+    }
+}
+
+#[test]
+fn a_push_stopped_at_every_step_on_every_subset_leaves_the_old_or_the_new_version() {
+    for (need, count) in [(2, 3), (3, 5), (1, 2), (2, 2)] {
+        for stopped in 1..1 << count {
+            for writes in 0..=WRITES_PER_PUSH {
+                let bench = Bench::new(need, count);
+                let has_counted = bench.push_stopping("new", stopped, writes).is_ok();
+                let reached = if writes == WRITES_PER_PUSH {
+                    count
+                } else {
+                    count - stopped.count_ones() as usize
+                };
+                assert_eq!(has_counted, reached >= need.max(count / 2 + 1));
+                assert!(
+                    bench
+                        .restore_from_each(need)
+                        .iter()
+                        .all(|found| found == "old" || found == "old new")
+                );
+                bench.repair(bench.everyone).unwrap();
+                let settled = if has_counted { "old new" } else { "old" };
+                assert!(
+                    bench.restore_from_each(need).iter().all(|found| found == settled),
+                    "{need} of {count}, {stopped:b} at {writes}"
+                );
+                bench.push("next").unwrap();
+                assert_eq!(bench.restore(bench.everyone), format!("{settled} next"));
+            }
+        }
+    }
+}
+
+#[test]
+fn with_three_of_four_a_version_on_two_is_rolled_back_and_one_on_three_completed() {
+    let bench = Bench::new(3, 4);
+    assert!(bench.push_stopping("two", 0b1100, WRITES_PER_PUSH - 1).is_err());
+    assert_eq!(bench.restore_from_each(3), ["old"; 4]);
+    assert_eq!(bench.repair(bench.everyone).unwrap().rolled_back.len(), 1);
+    bench.push_stopping("three", 0b1000, 0).unwrap();
+    let repaired = bench.repair(bench.everyone).unwrap();
+    assert_eq!((repaired.rolled_back.len(), repaired.mended.len()), (0, 1));
+    assert_eq!(bench.restore_from_each(3), ["old three"; 4]);
+}
+
+#[test]
+fn an_undecided_version_is_left_alone() {
+    let bench = Bench::new(3, 4);
+    assert!(bench.push_stopping("two", 0b1100, WRITES_PER_PUSH - 1).is_err());
+    bench.allow_writes(bench.everyone, 0);
+    assert!(bench.repair(0b0111).unwrap_err().to_string().contains("undecided"));
+}
+
+#[test]
+fn a_push_that_another_overtakes_is_told_and_its_data_cleared() {
+    let bench = Bench::new(2, 3);
+    let lost = bench.push_while("slow", || bench.push("quick").unwrap()).unwrap_err();
+    assert!(Raced::is_cause_of(&lost));
+    bench.push("slow").unwrap();
+    assert_eq!(bench.restore_from_each(2), ["old quick slow"; 3]);
+    assert_eq!(bench.stores[0].list("segments").unwrap().len(), 3);
+}
+
+#[test]
+fn a_rollback_shuts_out_a_writer_that_is_still_at_work() {
+    let bench = Bench::new(2, 3);
+    let writer = bench.open(bench.everyone);
+    let mut chains = writer.read_chains();
+    assert!(bench.push_stopping("half", 0b110, WRITES_PER_PUSH - 1).is_err());
+    let half = writer.survey().unwrap().doomed[0];
+    bench.repair(bench.everyone).unwrap();
+    for number in [2, 3] {
+        assert!(!writer.land(number, chains[number - 1].as_mut().unwrap(), half).unwrap());
+    }
+}

@@ -1,0 +1,108 @@
+//! A version's index: the top of its Merkle tree. Its hash is the root that markers sign.
+
+use anyhow::{Context, Result};
+use serde::{Deserialize, Serialize};
+
+use super::stripe::Stripe;
+use super::{FORMAT, Marker, Vault};
+use crate::model::{Hash, ReplicaId, Timestamp};
+
+#[derive(Clone, Serialize, Deserialize)]
+pub(super) struct Index {
+    pub format: u32,
+    pub writer: ReplicaId,
+    pub timestamp: Timestamp,
+    pub previous_root: Hash,
+    pub metadata_root: Hash,
+    /// Of the plain data and metadata.
+    pub size: u64,
+    /// Names the directory of its shards.
+    pub segment: String,
+    /// The stripes from this one on hold the metadata.
+    pub first_metadata_stripe: usize,
+    pub stripes: Vec<Stripe>,
+}
+
+#[derive(Clone)]
+pub struct Version {
+    pub root: Hash,
+    pub(super) index: Index,
+    pub(super) encoded: Vec<u8>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
+pub struct VersionName {
+    pub timestamp: Timestamp,
+    pub root: Hash,
+}
+
+impl From<Marker> for VersionName {
+    fn from(marker: Marker) -> Self {
+        Self { timestamp: marker.timestamp, root: marker.subject() }
+    }
+}
+
+pub(super) fn index_key(root: Hash) -> String {
+    format!("versions/{root}")
+}
+
+impl Version {
+    pub(super) fn new(index: Index) -> Result<Self> {
+        let encoded = serde_json::to_vec(&index)?;
+        Ok(Self { root: Hash::of(&encoded), index, encoded })
+    }
+
+    pub fn name(&self) -> VersionName {
+        VersionName { timestamp: self.index.timestamp, root: self.root }
+    }
+
+    /// Its write marker, before it is given to a store.
+    pub fn marker(&self, vault: ReplicaId) -> Marker {
+        let Index { writer, timestamp, previous_root, metadata_root, size, .. } = self.index;
+        Marker {
+            format: FORMAT,
+            vault,
+            store: 0,
+            sequence: 0,
+            writer,
+            root: self.root,
+            previous_root,
+            metadata_root,
+            size,
+            timestamp,
+            reverts: None,
+        }
+    }
+
+    pub(super) fn shard_keys(&self) -> Vec<String> {
+        (0..self.index.stripes.len())
+            .map(|stripe| super::segment::shard_key(&self.index.segment, stripe))
+            .collect()
+    }
+}
+
+impl Vault {
+    /// From any store that has it whole.
+    pub(super) fn version(&self, root: Hash) -> Result<Version> {
+        let read = |share: &super::Share| {
+            share.store().ok()?.get(&index_key(root)).ok()?.filter(|bytes| Hash::of(bytes) == root)
+        };
+        let encoded =
+            self.shares.iter().find_map(read).with_context(|| {
+                format!("no store in reach has the index of version {root:.12}")
+            })?;
+        Ok(Version { root, index: super::key::peek(&encoded)?, encoded })
+    }
+
+    /// A version and all that it builds on, oldest first.
+    pub(super) fn lineage(&self, mut root: Hash) -> Result<Vec<Version>> {
+        let mut versions = Vec::new();
+        while root != Hash::default() {
+            let version = self.version(root)?;
+            root = version.index.previous_root;
+            versions.push(version);
+        }
+        versions.reverse();
+        Ok(versions)
+    }
+}
