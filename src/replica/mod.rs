@@ -17,7 +17,7 @@ pub mod report;
 mod restore;
 mod session;
 pub mod settings;
-mod state;
+pub mod state;
 mod status;
 mod stores;
 mod sync;

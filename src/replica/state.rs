@@ -1,5 +1,6 @@
 //! The state file: replay's result and the folder's index, checksummed and replaced whole.
 
+use std::borrow::Cow;
 use std::collections::BTreeSet;
 use std::fs::File;
 use std::io::Read;
@@ -51,9 +52,11 @@ pub struct Remembered {
 /// Each part's length and checksum.
 const PART_HEADER: usize = 8 + 32;
 
-fn seal(part: &impl Serialize) -> Result<(Vec<u8>, Vec<u8>)> {
-    let body = postcard::to_stdvec(part)?;
-    Ok(([&(body.len() as u64).to_le_bytes()[..], &Hash::of(&body).0].concat(), body))
+/// The pieces of a file with these two parts.
+pub fn frame(parts: [&[u8]; 2]) -> [Cow<'_, [u8]>; 3] {
+    let header = |part: &[u8]| [&(part.len() as u64).to_le_bytes()[..], &Hash::of(part).0].concat();
+    let (first, second) = rayon::join(|| header(parts[0]), || header(parts[1]));
+    [[MAGIC, &first, &second].concat().into(), parts[0].into(), parts[1].into()]
 }
 
 fn unseal<T: DeserializeOwned>((checksum, body): (&[u8], &[u8])) -> Option<T> {
@@ -88,9 +91,11 @@ pub fn load(dir: &Path, remembered: Option<Remembered>) -> State {
 }
 
 pub fn save(dir: &Path, replayed: &Replayed, local: &Local) -> Result<()> {
-    let (local, replayed) = rayon::join(|| seal(local), || seal(replayed));
+    let (local, replayed) =
+        rayon::join(|| postcard::to_stdvec(local), || postcard::to_stdvec(replayed));
     let (local, replayed) = (local?, replayed?);
-    os::durable::replace(&dir.join(FILE), &[MAGIC, &local.0, &replayed.0, &local.1, &replayed.1])
+    let pieces = frame([&local, &replayed]);
+    os::durable::replace(&dir.join(FILE), &pieces.each_ref().map(|piece| &**piece))
         .context("cannot save the replica's state")
 }
 

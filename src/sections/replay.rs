@@ -36,7 +36,7 @@ pub fn view_of(log: Vec<Block>) -> Vec<(RepoPath, Md5)> {
     let mut ids = IdSource::new([1; 8]);
     for block in log {
         let time = block.timestamp;
-        let records = records_of(block, &mut ids);
+        let records = block.into_records(&mut ids);
         apply_step(
             &mut tree,
             time,
@@ -54,35 +54,44 @@ fn version_of(md5: Md5) -> Version {
     Version { id: VersionId::ANONYMOUS, content, mode: Mode::File, mtime: Mtime::default() }
 }
 
-fn records_of(block: Block, ids: &mut IdSource) -> Vec<Record> {
-    let place = |path: RepoPath| Place::new(&path, None);
-    let mut moved = block.moved;
-    moved.sort_unstable();
-    let moves = moved
-        .into_iter()
-        .filter_map(|(from, to)| Some(Record::Moved { from, to: place(to)?, id: None }));
-    let new_dirs =
-        block.new_dirs.into_iter().filter_map(place).map(|at| Record::NewDir { at, id: ids.dir() });
-    let mut records: Vec<Record> = moves.chain(new_dirs).collect();
-    records.sort_by_cached_key(Record::path);
-    records.extend(block.copied.into_iter().filter_map(|(from, to)| {
-        let (from, to) = (place(from)?, place(to)?);
-        let copy = Copy { from, to, source: None, version: None, was: None, rename: false };
-        Some(Record::Copied(Box::new(copy)))
-    }));
-    records.extend(block.new_files.into_iter().filter_map(|(path, md5)| {
-        Some(Record::NewFile {
-            at: place(path)?,
-            version: version_of(md5),
-            collisions: Collisions::FirstWins,
-        })
-    }));
-    records.extend(block.modified.into_iter().filter_map(|(path, md5)| {
-        Some(Record::Modified { at: place(path)?, version: version_of(md5), was: None })
-    }));
-    let deleted = block.deleted.into_iter().filter_map(place);
-    records.extend(deleted.map(|at| Record::Deleted { at, was: None, removal: Removal::Plain }));
-    let deleted_dirs = block.deleted_dirs.into_iter().filter_map(place);
-    records.extend(deleted_dirs.map(|at| Record::DeletedDir { at, id: None }));
-    records
+impl Block {
+    pub fn into_records(self, ids: &mut IdSource) -> Vec<Record> {
+        let place = |path: RepoPath| Place::new(&path, None);
+        let mut moved = self.moved;
+        moved.sort_unstable();
+        let moves = moved
+            .into_iter()
+            .filter_map(|(from, to)| Some(Record::Moved { from, to: place(to)?, id: None }));
+        let new_dirs = self
+            .new_dirs
+            .into_iter()
+            .filter_map(place)
+            .map(|at| Record::NewDir { at, id: ids.dir() });
+        let mut records: Vec<Record> = moves.chain(new_dirs).collect();
+        records.sort_by_cached_key(Record::path);
+        records.extend(self.copied.into_iter().filter_map(|(from, to)| {
+            let (from, to) = (place(from)?, place(to)?);
+            let copy = Copy { from, to, source: None, version: None, was: None, rename: false };
+            Some(Record::Copied(Box::new(copy)))
+        }));
+        records.extend(self.new_files.into_iter().filter_map(|(path, md5)| {
+            Some(Record::NewFile {
+                at: place(path)?,
+                version: version_of(md5),
+                collisions: Collisions::FirstWins,
+            })
+        }));
+        records.extend(self.modified.into_iter().filter_map(|(path, md5)| {
+            Some(Record::Modified { at: place(path)?, version: version_of(md5), was: None })
+        }));
+        let deleted = self.deleted.into_iter().filter_map(place);
+        records.extend(deleted.map(|at| Record::Deleted {
+            at,
+            was: None,
+            removal: Removal::Plain,
+        }));
+        let deleted_dirs = self.deleted_dirs.into_iter().filter_map(place);
+        records.extend(deleted_dirs.map(|at| Record::DeletedDir { at, id: None }));
+        records
+    }
 }

@@ -96,7 +96,7 @@ pub struct Machine {
     pub index: Index,
     pub log: Log,
     pub known: BTreeSet<EntryId>,
-    steps: Vec<Step>,
+    pub steps: Vec<Step>,
 }
 
 impl Machine {

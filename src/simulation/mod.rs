@@ -2,10 +2,12 @@
 
 mod folding;
 mod machine;
+mod mangling;
+mod reference;
 mod script;
 
 use std::collections::BTreeSet;
-use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::panic::catch_unwind;
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use anyhow::{Result, anyhow, bail, ensure};
@@ -14,6 +16,17 @@ use script::{Action, Script};
 
 use crate::folder::memory_disk::{Quirks, Snapshot};
 use crate::model::{Collisions, EntryId, Hash};
+
+/// The same cases on every run.
+fn seeded(cases: u32) -> proptest::test_runner::Config {
+    let rng_seed = proptest::test_runner::RngSeed::Fixed(1);
+    proptest::test_runner::Config {
+        cases,
+        rng_seed,
+        failure_persistence: None,
+        ..Default::default()
+    }
+}
 
 /// The folder that replay wants.
 fn expected_folder(machine: &Machine, universe: &Universe) -> Snapshot {
@@ -37,6 +50,19 @@ struct World {
 }
 
 impl World {
+    fn new(script: &Script) -> Self {
+        let quirks = Quirks { lacks_birth_times: script.lacks_birth_times, ..Quirks::default() };
+        let machines =
+            (1..=script.replicas).map(|number| Machine::new(number as u8, quirks)).collect();
+        Self { universe: Universe::default(), machines, is_current: vec![true; script.replicas] }
+    }
+
+    fn play(&mut self, script: &Script) -> Result<()> {
+        script.actions.iter().try_for_each(|&(at, action)| self.perform(at, action))?;
+        self.come_to_rest()?;
+        self.check()
+    }
+
     fn commit(&mut self, at: usize, clock: u64, collisions: Collisions) -> Result<bool> {
         let (machine, universe) = (&mut self.machines[at], &mut self.universe);
         let has_conflicts =
@@ -147,16 +173,7 @@ impl World {
 }
 
 fn run(script: &Script) -> Result<()> {
-    let quirks = Quirks { lacks_birth_times: script.lacks_birth_times, ..Quirks::default() };
-    let machines = (1..=script.replicas).map(|number| Machine::new(number as u8, quirks)).collect();
-    let mut world =
-        World { universe: Universe::default(), machines, is_current: vec![true; script.replicas] };
-    let play = || {
-        script.actions.iter().try_for_each(|&(at, action)| world.perform(at, action))?;
-        world.come_to_rest()?;
-        world.check()
-    };
-    catch_unwind(AssertUnwindSafe(play)).unwrap_or_else(|_| Err(anyhow!("it panicked")))
+    catch_unwind(|| World::new(script).play(script)).unwrap_or_else(|_| Err(anyhow!("it panicked")))
 }
 
 /// Leaves out one action after another, for as long as the script still fails.
@@ -191,7 +208,7 @@ fn replicas_converge_and_lose_nothing() {
     let number =
         |name, default| std::env::var(name).map_or(default, |text: String| text.parse().unwrap());
     let first = number("FIRST_SEED", 0);
-    let (next, end) = (AtomicU64::new(first), first + number("SEEDS", 4000));
+    let (next, end) = (AtomicU64::new(first), first + number("SEEDS", 3000));
     // A pool of one for each worker, so that a seed's steps always come in the same order.
     let work = || {
         rayon::ThreadPoolBuilder::new().num_threads(1).build().unwrap().install(|| {

@@ -66,7 +66,7 @@ fn a_stub_stands_for_its_file() {
     desktop.sh("mkdir d; mv big.annexlog d/moved.annexlog; cp d/moved.annexlog twin.annexlog");
     assert_eq!(
         desktop.commit(),
-        ["new_file d/", "copied big => d/moved", "copied big => twin", "deleted big"]
+        ["new_file d/", "copied big => twin", "copied big => d/moved", "deleted big"]
     );
     desktop.sh("rm twin.annexlog; mv d/moved.annexlog d/bare; annexlog sync");
     assert_eq!(desktop.paths(), ["d/", "d/bare.annexlog"]);

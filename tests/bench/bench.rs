@@ -1,0 +1,43 @@
+//! Runs the release binary beside git, git-annex and Unison, on the same generated data.
+//!
+//! `cargo bench` runs every part, and `cargo bench -- small large` only those named.
+
+mod data;
+mod history;
+mod large;
+mod measure;
+mod small;
+mod watch;
+
+use measure::Lab;
+
+type Part = (&'static str, fn(&Lab));
+
+const PARTS: [Part; 7] = [
+    ("small", small::beside_git),
+    ("peers", small::beside_others),
+    ("large", large::one_gibibyte),
+    ("huge", large::five_gibibytes),
+    ("history", history::long_logs),
+    ("scale", history::ten_times_as_much),
+    ("watch", watch::latency_and_idling),
+];
+
+fn main() {
+    let asked: Vec<String> =
+        std::env::args().skip(1).filter(|argument| !argument.starts_with('-')).collect();
+    if let Some(unknown) = asked.iter().find(|asked| PARTS.iter().all(|(name, _)| name != asked)) {
+        return eprintln!(
+            "there is no part named {unknown}; there are: {}",
+            PARTS.map(|(name, _)| name).join(", ")
+        );
+    }
+    println!(
+        "| work | annexlog | against | ratio | target | result | peak memory |\n|---|---|---|---|---|---|---|"
+    );
+    for (name, run) in PARTS {
+        if asked.is_empty() || asked.iter().any(|asked| asked == name) {
+            run(&Lab::new());
+        }
+    }
+}

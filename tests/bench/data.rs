@@ -1,0 +1,34 @@
+//! Generated data. The same on every run.
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::path::Path;
+
+use fastrand::Rng;
+
+/// Text files of 4.5 kB on average, 20 to a directory. Word lengths and frequencies are roughly those of prose.
+pub fn text_files(dir: &Path, count: usize) {
+    let mut rng = Rng::with_seed(1);
+    let words: Vec<String> = (0..20_000usize)
+        .map(|rank| (0..2 + (rank + 1).ilog(6) + rng.u32(..3)).map(|_| rng.lowercase()).collect())
+        .collect();
+    for i in 0..count {
+        let (length, mut text) = (rng.usize(500..8500), String::new());
+        while text.len() < length {
+            text += &words[(words.len() as f64).powf(rng.f64()) as usize - 1];
+            text.push(if rng.u8(..12) == 0 { '\n' } else { ' ' });
+        }
+        let dir = dir.join(format!("{}/{}", i / 1000, i / 20 % 50));
+        fs::create_dir_all(&dir).unwrap();
+        fs::write(dir.join(format!("{i}.txt")), text).unwrap();
+    }
+}
+
+pub fn random_file(path: &Path, mebibytes: usize) {
+    let (mut file, mut rng, mut block) =
+        (File::create(path).unwrap(), Rng::with_seed(1), vec![0; 1 << 20]);
+    for _ in 0..mebibytes {
+        rng.fill(&mut block);
+        file.write_all(&block).unwrap();
+    }
+}

@@ -1,0 +1,98 @@
+//! Two watchers on the small set, with a hub between them.
+
+use std::fs;
+use std::process::Child;
+use std::thread::sleep;
+use std::time::{Duration, Instant};
+
+use crate::data::text_files;
+use crate::measure::{Lab, bound, median, note};
+
+struct Watcher(Child);
+
+impl Drop for Watcher {
+    fn drop(&mut self) {
+        let _ = self.0.kill().and_then(|()| self.0.wait());
+    }
+}
+
+impl Watcher {
+    /// Its own and its children's, at 100 ticks a second.
+    fn cpu_seconds(&self) -> f64 {
+        let stat = fs::read_to_string(format!("/proc/{}/stat", self.0.id())).unwrap();
+        stat.split(' ').skip(13).take(4).map(|ticks| ticks.parse::<f64>().unwrap()).sum::<f64>()
+            / 100.0
+    }
+
+    fn footprint(&self) -> String {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.0.id())).unwrap();
+        let resident: f64 = status
+            .lines()
+            .find_map(|line| line.strip_prefix("VmRSS:")?.trim().strip_suffix(" kB")?.parse().ok())
+            .unwrap();
+        format!(
+            "{:.0} MiB, {} files",
+            resident / 1024.0,
+            fs::read_dir(format!("/proc/{}/fd", self.0.id())).unwrap().count()
+        )
+    }
+}
+
+/// Saves the files, and returns the seconds until the last one shows on the other side.
+fn save(lab: &Lab, numbers: std::ops::Range<usize>) -> f64 {
+    let (path, start) =
+        (|i: usize| format!("{}/{}/{i}.txt", i / 1000, i / 20 % 50), Instant::now());
+    let text = |i: usize| format!("{i} at {start:?}");
+    numbers.clone().for_each(|i| fs::write(lab.path("here").join(path(i)), text(i)).unwrap());
+    while fs::read_to_string(lab.path("there").join(path(numbers.end - 1))).unwrap()
+        != text(numbers.end - 1)
+    {
+        assert!(start.elapsed().as_secs() < 60, "a save did not arrive");
+        sleep(Duration::from_millis(2));
+    }
+    start.elapsed().as_secs_f64()
+}
+
+pub fn latency_and_idling(lab: &Lab) {
+    text_files(&lab.path("here"), crate::small::FILES);
+    lab.run("git init -q --bare hub.git; cd here; annexlog init; git remote add origin ../hub.git; annexlog sync; annexlog clone ../hub.git ../there; sync -f .");
+    let watchers = ["here", "there"].map(|name| {
+        Watcher(lab.command(&format!("exec annexlog -C {name} watch")).spawn().unwrap())
+    });
+    sleep(Duration::from_secs(2));
+    let spaced = |i: usize| {
+        sleep(Duration::from_millis(300));
+        save(lab, i * 601..i * 601 + 1) * 1000.0
+    };
+    bound(
+        "`watch`: a save shows on a second replica, median of 31",
+        median((0..31).map(spaced).collect()),
+        "ms",
+        500.0,
+    );
+
+    let mut footprints = [Vec::new(), Vec::new()];
+    for burst in 1..=100 {
+        save(lab, burst * 100..burst * 100 + 100);
+        if [10, 50, 100].contains(&burst) {
+            sleep(Duration::from_secs(1));
+            footprints
+                .iter_mut()
+                .zip(&watchers)
+                .for_each(|(list, watcher)| list.push(watcher.footprint()));
+        }
+    }
+    note("`watch` after 1,000, 5,000 and 10,000 changes: the sender", &footprints[0].join("; "));
+    note("the same: the receiver", &footprints[1].join("; "));
+
+    let tips = || lab.output("git -C here rev-parse annexlog; git -C there rev-parse annexlog");
+    let (before, cpu) = (tips(), watchers[0].cpu_seconds());
+    sleep(Duration::from_secs(60));
+    assert_eq!(tips(), before, "an idle watcher made a commit");
+    bound(
+        "`watch`, idle for a minute with no commit: share of a core",
+        (watchers[0].cpu_seconds() - cpu) / 60.0 * 100.0,
+        "%",
+        1.0,
+    );
+}
