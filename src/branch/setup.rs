@@ -8,6 +8,7 @@ use git2::{Repository, RepositoryInitOptions};
 
 use super::pack::{ObjectKind, object_id};
 use super::{Branch, NAME, REF, commits};
+use crate::error::refuse;
 use crate::model::{Name, ReplicaId};
 use crate::os::{self, durable};
 
@@ -45,7 +46,7 @@ impl Branch {
     /// Whether HEAD is ours to arrange: it is on the log, on a folder branch, or there is no code.
     fn holds_only_a_store(&self) -> Result<bool> {
         let is_ours = |branch: &str| branch == NAME || branch.starts_with(FOLDER_BRANCH);
-        if self.head_branch().is_some_and(|branch| is_ours(&branch)) {
+        if self.head_branch().is_some_and(|branch| is_ours(&branch)) && self.repo.head().is_ok() {
             return Ok(true);
         }
         let mut names = Vec::new();
@@ -58,6 +59,18 @@ impl Branch {
         Ok(self.repo.head().is_err()
             && names.iter().all(|name| is_ours(name) || name == "HEAD")
             && self.git().tracked_paths()?.is_empty())
+    }
+
+    /// Fails if the user has a branch of their own with our branch's name.
+    pub fn check_name_is_free(&self) -> Result<()> {
+        let is_unborn_code = self.tip().is_none()
+            && self.head_branch().as_deref() == Some(NAME)
+            && !self.git().tracked_paths()?.is_empty();
+        if is_unborn_code || self.tip().is_some_and(|tip| !self.is_log_commit(tip)) {
+            refuse!("this repository has a branch named {NAME} that holds no log, and annexlog needs that name";
+                "rename yours with `git branch -m {NAME} NEW-NAME`");
+        }
+        Ok(())
     }
 
     /// Leaves a repository that holds code as it is. Safe to run again after a crash.
@@ -127,7 +140,11 @@ impl Branch {
         if self.head_branch().as_deref() != Some(NAME) || self.repo.head().is_err() {
             return Ok(());
         }
-        for entry in self.repo.index()?.iter() {
+        let checked_out = self.repo.head()?.peel_to_tree()?;
+        let is_of_the_log = |entry: &git2::IndexEntry| {
+            checked_out.get_path(os::path_of(&entry.path)).is_ok_and(|file| file.id() == entry.id)
+        };
+        for entry in self.repo.index()?.iter().filter(is_of_the_log) {
             let path = self.root.join(os::path_of(&entry.path));
             let Ok(bytes) = fs::read(&path) else { continue };
             // With `core.autocrlf`, git has changed the line ends on the way out.

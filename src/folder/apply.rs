@@ -9,7 +9,7 @@ use anyhow::Result;
 use serde::Serialize;
 
 use super::disk::Disk;
-use super::ignore_rules::{GitTracked, is_ignore_file};
+use super::ignore_rules::{GitTracked, is_ignore_file, mark_ignored};
 use super::index::{Index, Tracked, TrackedDir};
 use super::plan::{Put, Wanted};
 use crate::model::{Content, Mtime, Name, RepoPath};
@@ -22,6 +22,8 @@ pub trait Source: Sync {
     fn write_content(&self, content: &Content, out: &mut dyn Write) -> Result<()>;
     /// Called once, before the first change to the disk.
     fn before_changes(&self) -> Result<()>;
+    /// Whether this finishes an interrupted update, which may itself have removed what is missing.
+    fn is_resuming(&self) -> bool;
     fn file_system_time(&self) -> io::Result<Mtime>;
     fn git_tracked(&self) -> &GitTracked;
     fn progress(&self) -> &dyn Progress;
@@ -56,8 +58,6 @@ pub struct Updated {
     pub blocked: Vec<Blocked>,
     #[serde(skip)]
     pub index_changed: bool,
-    #[serde(skip)]
-    pub touched_ignore_file: bool,
 }
 
 /// A step that did not happen.
@@ -95,6 +95,7 @@ pub(super) struct Updater<'a> {
     pub result: Updated,
     /// Directories whose entries must be durable before the index is.
     pub touched: BTreeSet<RepoPath>,
+    has_touched_ignore_file: bool,
     has_begun: bool,
     /// False after the folder was copied or its file system renumbered.
     trusts_identities: bool,
@@ -120,6 +121,7 @@ pub fn update(
         wanted,
         result,
         touched,
+        has_touched_ignore_file: false,
         has_begun: false,
         trusts_identities,
         spellings,
@@ -130,7 +132,12 @@ pub fn update(
         updater.block(path.clone(), Obstacle::Failed.into());
     }
     disk.flush_dirs(&updater.touched)?;
-    updater.result.index_changed |= !updater.touched.is_empty();
+    if !updater.touched.is_empty() {
+        updater.result.index_changed = true;
+        mark_ignored(updater.index, disk, |dir| {
+            updater.has_touched_ignore_file || updater.touched.contains(dir)
+        });
+    }
     updater.result.blocked.sort();
     Ok(updater.result)
 }
@@ -148,7 +155,7 @@ impl Updater<'_> {
     }
 
     pub fn touch(&mut self, dir: &RepoPath, name: &Name) {
-        self.result.touched_ignore_file |= is_ignore_file(name.as_bytes());
+        self.has_touched_ignore_file |= is_ignore_file(name.as_bytes());
         if !self.touched.contains(dir) {
             self.touched.insert(dir.clone());
         }
@@ -284,7 +291,9 @@ impl Updater<'_> {
         for Put { dir, name, file, .. } in plan.relabel.drain(..) {
             self.index.set(&dir, &name, Some(file));
         }
-        if plan.file_count() + plan.make_dirs.len() > 0 {
+        let has_rules =
+            |dir| self.index.dirs.get(dir).is_some_and(|dir: &TrackedDir| !dir.files.is_empty());
+        if plan.file_count() + plan.make_dirs.len() > 0 || plan.remove_dirs.iter().any(has_rules) {
             self.begin()?;
         }
         plan.put.retain(|put| put.reusing.is_none() || self.rename_file(put).is_err());
@@ -360,10 +369,17 @@ impl Updater<'_> {
     }
 
     fn remove_file(&mut self, dir: &RepoPath, name: &Name) -> Step {
+        let Some(file) = self.index.get(dir, name) else { return Ok(()) };
         if self.check_leaving(dir, name)?.is_some() {
             self.disk.remove((dir, name.as_bytes()), Kind::File)?;
             self.result.removed += 1;
-        } else if self.index.get(dir, name).is_some() {
+        } else if !file.is_ignored
+            && !self.source.is_resuming()
+            && self.disk.stat((dir, name.as_bytes()))?.is_none()
+        {
+            // The user may have moved it, and the next commit must still know it under its new name.
+            return Ok(());
+        } else {
             // On a disk that is not mounted, it only looks gone.
             let is_mount =
                 |above: &RepoPath| self.index.dirs.get(above).is_some_and(|dir| dir.is_mount_point);
@@ -376,6 +392,17 @@ impl Updater<'_> {
 
     /// A directory that still holds something stays, and stays tracked, so that no commit takes it for new.
     fn remove_dir(&mut self, path: &RepoPath) -> Step {
+        // Its ignore files go last, and only with it, or the next commit would publish what they hide.
+        let tracked = self.index.dirs.get(path).into_iter().flat_map(|dir| dir.files.keys());
+        let rules: Vec<_> = tracked
+            .filter(|name| is_ignore_file(name.as_bytes()))
+            .map(|name| (path.clone(), name.clone()))
+            .collect();
+        if !rules.is_empty()
+            && self.disk.list(path).unwrap_or_default().iter().all(|(name, _)| is_ignore_file(name))
+        {
+            self.remove_files(&rules);
+        }
         let is_bare =
             self.index.subtree(path).map(|(_, dir)| 1 + dir.files.len()).take(2).sum::<usize>()
                 == 1;

@@ -1,6 +1,6 @@
 //! Which paths are not ours: ignored ones, and those that git itself tracks.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
 use std::io::{self, Read};
 use std::ops::Bound;
 use std::sync::Arc;
@@ -8,6 +8,7 @@ use std::sync::Arc;
 use ignore::gitignore::{Gitignore, GitignoreBuilder};
 
 use super::disk::Disk;
+use super::index::{Index, Tracked};
 use crate::model::{Mode, Name, RepoPath, text};
 use crate::os::{self, Kind, Listed};
 
@@ -55,18 +56,21 @@ impl Rules {
             {
                 continue;
             }
-            let parsed = read_patterns(disk, dir, file).map_err(|error| {
+            let unreadable = |error| {
                 io::Error::other(format!(
                     "cannot read its {}: {error}",
                     String::from_utf8_lossy(file)
                 ))
-            })?;
-            patterns.insert(0, Arc::new((dir.clone(), parsed)));
+            };
+            patterns.insert(
+                0,
+                Arc::new((dir.clone(), read_patterns(disk, dir, file).map_err(unreadable)?)),
+            );
         }
         Ok(rules)
     }
 
-    pub fn ignores(&self, dir: &RepoPath, name: &Name, is_dir: bool) -> bool {
+    fn matches(&self, dir: &RepoPath, name: &Name, is_dir: bool) -> bool {
         let mut verdicts = self.0.iter().flatten().filter_map(|rule| {
             let (base, patterns) = &**rule;
             let relative = dir.join(name).rebase(base, &RepoPath::root())?;
@@ -75,6 +79,89 @@ impl Rules {
         });
         verdicts.next().unwrap_or(false)
     }
+
+    /// A conflict copy or a stub has a name of our making, so it goes by the file that it is for.
+    pub fn ignores_file<'a>(
+        &self,
+        dir: &RepoPath,
+        name: &Name,
+        tracked: impl FnOnce() -> Option<&'a Tracked>,
+    ) -> bool {
+        let original =
+            || tracked().and_then(|file| file.copy_of.as_ref().or(file.stub_of.as_ref()));
+        self.matches(dir, name, false)
+            && original().is_none_or(|original| self.matches(dir, original, false))
+    }
+
+    /// Replay appends `~` to a directory's name, which the common pattern `*~` must not hide.
+    pub fn ignores_dir(
+        &self,
+        parent: &RepoPath,
+        name: &Name,
+        is_tracked: impl FnOnce() -> bool,
+    ) -> bool {
+        self.matches(parent, name, true)
+            && (self.matches(parent, &name.without_tildes(), true) || !is_tracked())
+    }
+}
+
+/// Notes in the index what the ignore files cover, in the directories that `is_due` picks, so
+/// that a file which is deleted before the next scan is still known to have been ignored.
+pub fn mark_ignored(index: &mut Index, disk: &dyn Disk, is_due: impl Fn(&RepoPath) -> bool) {
+    let due: Vec<&RepoPath> = index
+        .dirs
+        .keys()
+        .filter(|dir| is_due(dir) || dir.parent().is_some_and(|parent| is_due(&parent)))
+        .collect();
+    let needed: BTreeSet<RepoPath> = due.into_iter().flat_map(RepoPath::ancestors).collect();
+    let mut above: HashMap<RepoPath, (Rules, bool)> = HashMap::new();
+    for path in needed {
+        let Some(dir) = index.dirs.get_mut(&path) else { continue };
+        let mut outer = Rules::default();
+        if let Some((parent, name)) = path.split()
+            && let Some((rules, is_ignored)) = above.get(&parent)
+        {
+            dir.is_ignored |= *is_ignored || rules.ignores_dir(&parent, &name, || true);
+            outer = rules.clone();
+        }
+        let listed = IGNORE_FILES
+            .iter()
+            .filter_map(|&name| Some((name.into(), disk.stat((&path, name)).transpose()?)));
+        let rules = outer.entering(disk, &path, &listed.collect::<Vec<Listed>>()).unwrap_or(outer);
+        for (name, file) in &mut dir.files {
+            file.is_ignored |= dir.is_ignored || rules.ignores_file(&path, name, || Some(file));
+        }
+        above.insert(path, (rules, dir.is_ignored));
+    }
+}
+
+/// The matcher reads braces as alternatives and knows no named classes. Git is the other way round.
+fn as_git_reads_it(pattern: &str) -> String {
+    const CLASSES: [(&str, &str); 8] = [
+        ("[:alnum:]", "0-9A-Za-z"),
+        ("[:alpha:]", "A-Za-z"),
+        ("[:blank:]", " \t"),
+        ("[:digit:]", "0-9"),
+        ("[:lower:]", "a-z"),
+        ("[:space:]", " \t-\r"),
+        ("[:upper:]", "A-Z"),
+        ("[:xdigit:]", "0-9A-Fa-f"),
+    ];
+    let pattern = CLASSES
+        .iter()
+        .fold(pattern.to_owned(), |pattern, (name, ranges)| pattern.replace(name, ranges));
+    let (mut out, mut is_escaped, mut is_in_class) = (String::new(), false, false);
+    for c in pattern.chars() {
+        match c {
+            _ if is_escaped => {}
+            '[' | ']' => is_in_class = c == '[',
+            '{' | '}' if !is_in_class => out.push('\\'),
+            _ => {}
+        }
+        is_escaped = c == '\\' && !is_escaped;
+        out.push(c);
+    }
+    out
 }
 
 fn read_patterns(disk: &dyn Disk, dir: &RepoPath, file: &[u8]) -> io::Result<Gitignore> {
@@ -86,7 +173,7 @@ fn read_patterns(disk: &dyn Disk, dir: &RepoPath, file: &[u8]) -> io::Result<Git
     let mut builder = GitignoreBuilder::new(".");
     for line in text::lines(&text::to_utf8(&bytes)) {
         // A pattern that cannot match is passed over, as git does.
-        let _ = builder.add_line(None, &String::from_utf8_lossy(line));
+        let _ = builder.add_line(None, &as_git_reads_it(&String::from_utf8_lossy(line)));
     }
     builder.build().map_err(io::Error::other)
 }

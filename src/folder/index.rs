@@ -137,10 +137,6 @@ impl Index {
             .flat_map(|(path, dir)| dir.files.iter().map(move |(name, file)| (path, name, &**file)))
     }
 
-    pub fn file_count(&self) -> usize {
-        self.dirs.values().map(|dir| dir.files.len()).sum()
-    }
-
     /// `top` and the directories under it.
     pub fn subtree<'a>(
         &'a self,

@@ -24,5 +24,5 @@ pub use identify::{Intake, identify};
 pub use ignore_rules::{GitTracked, is_ignore_file};
 pub use index::{Index, Tracked, TrackedDir};
 pub use plan::{Presence, Wanted};
-pub use record::{Changes, Recording, mark_ignored, record};
-pub use scan::{Found, Scope, Seen, Skip, Skipped, scan};
+pub use record::{Changes, Recording, is_mass_delete, record};
+pub use scan::{Found, FoundFile, Skip, Skipped, remove_litter, scan};

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
+use super::ignore_rules::is_ignore_file;
 use super::index::{Index, Tracked};
 use super::stub;
 use crate::model::{DirId, Name, RepoPath};
@@ -189,7 +190,9 @@ impl<'a> Wanted<'a> {
         for (path, dir) in
             index.dirs.iter().rev().filter(|(path, _)| !self.dirs.contains_key(*path))
         {
-            plan.remove.extend(dir.files.keys().map(|name| (path.clone(), name.clone())));
+            // Its ignore files go with the directory itself.
+            let files = dir.files.keys().filter(|name| !is_ignore_file(name.as_bytes()));
+            plan.remove.extend(files.map(|name| (path.clone(), name.clone())));
             plan.remove_dirs.push(path.clone());
         }
         for (path, wanted) in &self.dirs {

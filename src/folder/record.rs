@@ -32,9 +32,13 @@ pub struct Changes {
     pub unplugged: Vec<RepoPath>,
 }
 
+pub fn is_mass_delete(deleted: usize, all: usize) -> bool {
+    deleted >= 20 && deleted * 2 > all
+}
+
 impl Changes {
     pub fn is_mass_delete(&self) -> bool {
-        !self.unplugged.is_empty() || (self.deleted >= 20 && self.deleted * 2 > self.tracked_before)
+        !self.unplugged.is_empty() || is_mass_delete(self.deleted, self.tracked_before)
     }
 }
 
@@ -61,7 +65,10 @@ struct Recorder<'a> {
 /// Brings `index` in line with `found`, and returns the records that say the same.
 pub fn record(index: &mut Index, found: &Found, recording: Recording<'_>) -> Changes {
     let matches = match_dirs(index, found);
-    let changes = Changes { tracked_before: index.file_count(), ..Changes::default() };
+    let changes = Changes {
+        tracked_before: index.files().filter(|(_, _, file)| !file.is_ignored).count(),
+        ..Changes::default()
+    };
     let files =
         found.dirs.values().flat_map(|dir| &dir.contents).flat_map(|contents| &contents.files);
     let unread = files.filter(|file| file.seen.is_none()).map(|file| file.stamp.identity).collect();
@@ -92,25 +99,6 @@ pub fn record(index: &mut Index, found: &Found, recording: Recording<'_>) -> Cha
     changes.index_changed |= !changes.records.is_empty();
     *index = new;
     changes
-}
-
-/// Notes what the ignore files cover now, and changes nothing else.
-pub fn mark_ignored(index: &mut Index, found: &Found) {
-    let mut ignored_dirs = HashSet::new();
-    let rules = |dir: &RepoPath| Some(&found.dirs.get(dir)?.contents.as_ref()?.rules);
-    for (path, dir) in &mut index.dirs {
-        if let Some((parent, name)) = path.split()
-            && (ignored_dirs.contains(&parent)
-                || rules(&parent).is_some_and(|rules| rules.ignores(&parent, &name, true)))
-        {
-            dir.is_ignored = true;
-            ignored_dirs.insert(path.clone());
-        }
-        for (name, file) in &mut dir.files {
-            file.is_ignored |=
-                dir.is_ignored || rules(path).is_some_and(|rules| rules.ignores(path, name, false));
-        }
-    }
 }
 
 impl Recorder<'_> {
@@ -188,15 +176,15 @@ impl Recorder<'_> {
         }
     }
 
-    fn excludes(&self, dir: &RepoPath, contents: &Contents, name: &Name, is_dir: bool) -> bool {
-        self.recording.git_tracked.has(dir, name) || contents.rules.ignores(dir, name, is_dir)
-    }
-
     fn fate_of_unmatched(&self, parent: &RepoPath, parent_fate: Fate, name: &Name) -> Fate {
         match self.found.dirs.get(parent).and_then(|dir| dir.contents.as_ref()) {
             Some(contents) if parent_fate == Fate::Listed => match () {
                 () if self.found.dirs.contains_key(&parent.join(name)) => Fate::Gone,
-                () if self.excludes(parent, contents, name, true) => Fate::Ignored,
+                () if self.recording.git_tracked.has(parent, name)
+                    || contents.rules.ignores_dir(parent, name, || true) =>
+                {
+                    Fate::Ignored
+                }
                 () if contents.unexamined.contains(name) => Fate::Kept,
                 () => Fate::Gone,
             },
@@ -298,7 +286,9 @@ impl Recorder<'_> {
             let missing: Vec<Name> = files.keys().filter(|name| !is_found(name)).cloned().collect();
             for name in missing {
                 let Some(mut file) = files.remove(&name) else { continue };
-                if self.excludes(path, contents, &name, false) {
+                if self.recording.git_tracked.has(path, &name)
+                    || contents.rules.ignores_file(path, &name, || Some(&file))
+                {
                     self.changes.index_changed |= !std::mem::replace(&mut file.is_ignored, true);
                     files.insert(name, file);
                 } else if contents.unexamined.contains(&name) {

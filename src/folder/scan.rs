@@ -25,6 +25,8 @@ pub enum Skip {
     BadName,
     /// A vault's key, which no replica, remote or vault may get.
     KeyFile,
+    /// It was ours, until it was added to git's index.
+    TrackedByGit,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
@@ -97,31 +99,34 @@ impl Found {
     }
 }
 
-/// Narrows a scan to where a watcher saw events.
-pub struct Scope<'a> {
-    /// The directories to list, with all above them. New and replaced ones are listed anyway.
-    pub dirs: &'a BTreeSet<RepoPath>,
-    pub index: &'a Index,
-}
-
 struct Scanner<'a> {
     disk: &'a dyn Disk,
     git_tracked: &'a GitTracked,
-    scope: Option<Scope<'a>>,
+    index: &'a Index,
+    scope: Option<&'a BTreeSet<RepoPath>>,
     found: Mutex<Found>,
 }
 
+/// A `scope` names the directories to list, with all above them. New and replaced ones are listed anyway.
 pub fn scan(
     disk: &dyn Disk,
     git_tracked: &GitTracked,
-    scope: Option<Scope<'_>>,
+    index: &Index,
+    scope: Option<&BTreeSet<RepoPath>>,
 ) -> io::Result<Found> {
     let stat = disk.stat_dir(&RepoPath::root())?.ok_or(io::ErrorKind::NotFound)?;
-    let scanner = Scanner { disk, git_tracked, scope, found: Mutex::default() };
+    let scanner = Scanner { disk, git_tracked, index, scope, found: Mutex::default() };
     rayon::scope(|tasks| scanner.visit(tasks, RepoPath::root(), stat, false, Rules::default()));
     let mut found = scanner.found.into_inner().unwrap_or_else(PoisonError::into_inner);
     found.skipped.sort();
     Ok(found)
+}
+
+/// Removes the temporary files that an interrupted command left.
+pub fn remove_litter(disk: &dyn Disk, found: &Found) {
+    for (dir, name) in &found.litter {
+        let _ = disk.remove((dir, name), Kind::File);
+    }
 }
 
 impl<'a> Scanner<'a> {
@@ -135,8 +140,8 @@ impl<'a> Scanner<'a> {
 
     fn is_out_of_scope(&self, path: &RepoPath, identity: Identity) -> bool {
         self.scope.as_ref().is_some_and(|scope| {
-            let tracked = scope.index.dirs.get(path);
-            !scope.dirs.contains(path)
+            let tracked = self.index.dirs.get(path);
+            !scope.contains(path)
                 && tracked.is_some_and(|dir| dir.identity == identity && !dir.is_ignored)
         })
     }
@@ -185,7 +190,22 @@ impl<'a> Scanner<'a> {
         for (raw, stat) in listed {
             let Some(name) = self.check_name(dir, raw) else { continue };
             let is_dir = stat.as_ref().is_ok_and(|stat| stat.kind == Kind::Directory);
-            if self.git_tracked.has(dir, &name) || contents.rules.ignores(dir, &name, is_dir) {
+            let is_ignored = match is_dir {
+                true => contents
+                    .rules
+                    .ignores_dir(dir, &name, || self.index.dirs.contains_key(&dir.join(&name))),
+                false => contents.rules.ignores_file(dir, &name, || self.index.get(dir, &name)),
+            };
+            let is_gits = self.git_tracked.has(dir, &name);
+            if is_gits && self.index.get(dir, &name).is_some() {
+                self.skip(
+                    dir,
+                    name.as_bytes(),
+                    Skip::TrackedByGit,
+                    "git tracks it now; `git rm --cached` gives it back",
+                );
+            }
+            if is_gits || is_ignored {
                 continue;
             }
             match stat {

@@ -132,6 +132,14 @@ impl Record {
         }
     }
 
+    /// The version that the record gives a new name.
+    pub fn renamed(&self) -> Option<Held> {
+        match self {
+            Self::Copied(copy) if copy.rename => copy.source,
+            _ => None,
+        }
+    }
+
     /// The version that the record knowingly replaces or deletes.
     pub fn was(&self) -> Option<Held> {
         match self {

@@ -108,6 +108,14 @@ impl Tree {
         self.slots.get(&dir)?.get(name).map(|slot| &**slot)
     }
 
+    /// Whether another replica has an open version that looks like the one in the view.
+    pub fn has_twin(&self, dir: DirId, name: &Name) -> bool {
+        let Some(Slot { shown: Some(shown), hidden }) = self.slot(dir, name) else { return false };
+        hidden.iter().any(|other| {
+            other.author != shown.author && other.version.look() == shown.version.look()
+        })
+    }
+
     pub(super) fn slots(&self, dir: DirId) -> impl Iterator<Item = (&Name, &Box<Slot>)> {
         self.slots.get(&dir).into_iter().flatten()
     }

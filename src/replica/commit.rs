@@ -13,10 +13,10 @@ use super::update::Large;
 use crate::branch::PackWriter;
 use crate::content::{self, Holder};
 use crate::error::Hint;
-use crate::folder::{self, Changes, Disk, Found, Index, Intake, Recording, Scope};
+use crate::folder::{self, Changes, Found, Index, Intake, Recording};
 use crate::model::notes::{NewNotes, Notes};
 use crate::model::{BlobId, Content, Hash, Md5, RepoPath, Stored};
-use crate::os::{Kind, Stamp};
+use crate::os::Stamp;
 
 #[derive(Clone, Default)]
 pub struct CommitOptions {
@@ -58,11 +58,12 @@ impl Intake for Reading<'_> {
             return content::ingest(reader, store).context("cannot store a large file");
         }
         // A size that no tracked file has is new content, and a trial need not read gigabytes to say so.
-        let blake3 =
-            match self.index.files().any(|(_, _, file)| file.version.content.size == stamp.size) {
-                true => blake3::Hasher::new().update_reader(reader)?.finalize().into(),
-                false => Hash::of(&stamp.identity.inode.to_le_bytes()),
-            };
+        let has_size =
+            |(_, _, file): (_, _, &folder::Tracked)| file.version.content.size == stamp.size;
+        let blake3 = match self.options.rehash || self.index.files().any(has_size) {
+            true => blake3::Hasher::new().update_reader(reader)?.finalize().into(),
+            false => Hash::of(&stamp.identity.inode.to_le_bytes()),
+        };
         Ok(Content {
             size: stamp.size,
             md5: Md5::default(),
@@ -113,9 +114,9 @@ impl Session<'_> {
     pub fn survey(&self, options: &CommitOptions, pack: Option<&PackWriter>) -> Result<Found> {
         let index = &self.local.index;
         let now = self.lock.file_system_time()?;
-        let scope = options.scope.as_ref().map(|dirs| Scope { dirs, index });
-        let mut found =
-            folder::scan(&self.disk, &self.git_tracked, scope).context("cannot read the folder")?;
+
+        let mut found = folder::scan(&self.disk, &self.git_tracked, index, options.scope.as_ref())
+            .context("cannot read the folder")?;
         options.deferred.iter().for_each(|path| found.defer(path));
         let storage = pack.map(|pack| anyhow::Ok((pack, self.own_store()?))).transpose()?;
         let reading = Reading { notes: &self.log().notes, index, options, storage };
@@ -161,12 +162,6 @@ impl Session<'_> {
             .is_none_or(|manifest| self.log().notes.claim(manifest, self.id) == Some(true))
     }
 
-    pub fn remove_litter(&self, found: &Found) {
-        for (dir, name) in &found.litter {
-            let _ = Disk::remove(&self.disk, (dir, name), Kind::File);
-        }
-    }
-
     /// Claims each large file that the folder has in full, and wants it here again.
     fn claim_large_files(&mut self) -> Result<NewNotes> {
         let mut notes = NewNotes::new();
@@ -186,7 +181,7 @@ impl Session<'_> {
     pub fn commit(&mut self, options: &CommitOptions) -> Result<CommitReport> {
         let pack = self.branch.pack_writer();
         let mut found = self.survey(options, Some(&pack))?;
-        self.remove_litter(&found);
+        folder::remove_litter(&self.disk, &found);
         let changes = self.record(&found)?;
         let mut report =
             CommitReport { skipped: std::mem::take(&mut found.skipped), ..CommitReport::default() };

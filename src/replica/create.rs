@@ -66,6 +66,9 @@ impl Replica {
     /// Gives the repository its identity. The id lands last, and marks the rest as done.
     fn enrol(&self, name: Option<&str>) -> Result<(ReplicaId, String, bool)> {
         let branch = self.branch()?;
+        if !is_replica(&self.root) {
+            branch.check_name_is_free()?;
+        }
         let _lock = self.lock()?;
         let known = session::identity(&branch).ok();
         let name = name

@@ -81,9 +81,8 @@ impl Trail {
     fn follow(&mut self, records: &mut Vec<Record>) {
         let files_of = |record: &Record| {
             let renamed = match record {
-                Record::Copied(copy) if copy.rename => copy.source.map(|source| source.file),
                 Record::Deleted { was, .. } => was.map(|was| was.file),
-                _ => None,
+                _ => record.renamed().map(|source| source.file),
             };
             [renamed, record.was().map(|was| was.file), record.version().map(|version| version.id)]
                 .into_iter()
@@ -142,6 +141,13 @@ impl Session<'_> {
             .replayed
             .log
             .rewind(time.saturating_add(1), &mut self.journal.with(&self.branch))?;
+        // A year, 20260304 or Unix seconds, in a log from this century.
+        if (1970..10_000_000_000).contains(&time)
+            && self.journal.top.is_none()
+            && undone.iter().all(|entry| entry.time > 100_000_000_000)
+        {
+            refuse!("{time} counts as Unix milliseconds, which is a moment in 1970"; "write a date as YYYY-MM-DD");
+        }
         if matches!(when, When::Time(_))
             && undone.iter().any(|entry| entry.time > self.replica.host.now().max(time) + 60_000)
         {

@@ -1,25 +1,150 @@
-//! Rebuilds a lost index from the log and the disk. What is missing is never taken for deleted.
+//! Rebuilds a lost index from the log and the disk. What is missing is never taken for deleted,
+//! and what is merely behind the log is never taken for new.
 
 use std::collections::{HashMap, HashSet};
 
 use anyhow::Result;
 
 use super::commit::CommitOptions;
-use super::journal::read_known;
 use super::session::Session;
-use crate::folder::{Index, Presence, Seen, Tracked, TrackedDir, Wanted};
-use crate::model::{Name, RepoPath};
+use crate::folder::{Found, FoundFile, Index, Presence, Tracked, TrackedDir, Wanted, stub};
+use crate::model::{DirId, Hash, Mode, Name, Record, RepoPath, VersionId};
 use crate::os::Stamp;
+use crate::replay::Live;
 
-/// A file on disk that is not what the view has there.
-struct Odd {
-    dir: RepoPath,
-    name: Name,
-    stamp: Stamp,
-    seen: Seen,
+/// Files on disk that the index does not account for, by name and content.
+#[derive(Default)]
+pub struct Strays(HashMap<(Name, (Hash, Mode)), Vec<(RepoPath, Stamp)>>);
+
+impl Strays {
+    pub fn add(&mut self, dir: &RepoPath, file: &FoundFile) {
+        if let Some(seen) = file.seen.filter(|seen| !seen.is_stub) {
+            self.0
+                .entry((file.name.clone(), (seen.content.blake3, seen.mode)))
+                .or_default()
+                .push((dir.clone(), file.stamp));
+        }
+    }
+}
+
+/// Which old versions a stray file may be taken for.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Past {
+    Any,
+    /// One that another replica has replaced, deleted or renamed, perhaps without this folder's knowing.
+    LeftByOthers,
 }
 
 impl Session<'_> {
+    /// Tracks each stray that holds an old version of a file of its name, which can be had again.
+    pub fn recognise(
+        &self,
+        Strays(mut strays): Strays,
+        past: Past,
+        index: &mut Index,
+    ) -> Result<()> {
+        let contents = self.contents()?;
+        let mut left: HashSet<VersionId> = HashSet::new();
+        let mut entries = self.entries();
+        while !strays.is_empty()
+            && let Some((_, entry)) = entries.next().transpose()?
+        {
+            for record in &entry.records {
+                let renamed = record.renamed();
+                let is_fit = |id| past == Past::Any || left.contains(&id);
+                if let Some(version) = record
+                    .version()
+                    .filter(|version| is_fit(version.id) && contents.has(&version.content))
+                {
+                    let (name, file) = (
+                        &record.place().name,
+                        renamed.or(record.was()).map_or(version.id, |held| held.file),
+                    );
+                    for (dir, stamp) in
+                        strays.remove(&(name.clone(), version.look())).unwrap_or_default()
+                    {
+                        let home = index.dirs.get(&dir).map(|dir| dir.id).unwrap_or_default();
+                        index.set(
+                            &dir,
+                            name,
+                            Some(Tracked { stamp, ..Tracked::new(file, *version, home) }),
+                        );
+                    }
+                }
+                if entry.header.replica != self.id {
+                    left.extend(renamed.into_iter().chain(record.was()).map(|held| held.version));
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// The directories that other replicas have moved away from a path or deleted there, by that path.
+    fn former_dirs(&self) -> Result<HashMap<RepoPath, DirId>> {
+        let mut former = HashMap::new();
+        for next in self
+            .entries()
+            .filter(|next| next.as_ref().map_or(true, |(_, entry)| entry.header.replica != self.id))
+        {
+            for record in next?.1.records {
+                let (path, id) = match record {
+                    Record::Moved { from, id, .. } => (from, id),
+                    Record::DeletedDir { at, id } => (at.path(), id),
+                    _ => continue,
+                };
+                if let Some(id) = id.and_then(|id| self.log().tree.resolve(id)) {
+                    former.entry(path).or_insert(id);
+                }
+            }
+        }
+        Ok(former)
+    }
+
+    /// The index of a folder that held exactly the view.
+    fn index_of_view(&self) -> Index {
+        let mut view = Index::default();
+        for (path, id, files) in
+            Wanted::new(&self.log().tree, self.listing(), |_| Presence::Here).dirs()
+        {
+            let guess = |(name, file, live): (&Name, Tracked, &Live)| {
+                (name.clone(), Box::new(Tracked { is_guess: live.author != self.id, ..file }))
+            };
+            view.dirs.insert(
+                path.clone(),
+                TrackedDir { id, files: files.map(guess).collect(), ..TrackedDir::default() },
+            );
+        }
+        view
+    }
+
+    /// Gives each directory on disk the id that the log has or had for it, if any.
+    fn identify_dirs(
+        &self,
+        found: &Found,
+        view: &Index,
+        places: &HashMap<DirId, &RepoPath>,
+    ) -> Result<Index> {
+        let is_all_in_view = found.dirs.keys().all(|path| view.dirs.contains_key(path));
+        let former = if is_all_in_view { HashMap::new() } else { self.former_dirs()? };
+        let mut index = Index::default();
+        for (path, dir) in &found.dirs {
+            let id = path.split().map_or(Some(DirId::ROOT), |(parent, name)| {
+                let in_view = places
+                    .get(&index.dirs.get(&parent)?.id)
+                    .and_then(|parent| view.dirs.get(&parent.join(&name)));
+                let is_on_disk_anyway =
+                    |id: &DirId| places.get(id).is_some_and(|now| found.dirs.contains_key(*now));
+                in_view
+                    .map(|dir| dir.id)
+                    .or(former.get(path).copied().filter(|id| !is_on_disk_anyway(id)))
+            });
+            index.dirs.extend(id.map(|id| {
+                (path.clone(), TrackedDir { id, identity: dir.identity, ..TrackedDir::default() })
+            }));
+        }
+        Ok(index)
+    }
+
     pub fn rebuild_index(&mut self) -> Result<()> {
         self.is_dirty = true;
         if self.log().heads.is_empty() {
@@ -29,97 +154,35 @@ impl Session<'_> {
             .host
             .progress
             .notice("the folder's index is missing or damaged; rebuilding it from the log");
-        // Seeded with the view, so that files of the right size are read and compared.
-        let wanted = Wanted::new(&self.log().tree, self.listing(), |_| Presence::Here);
-        let mut view = Index::default();
-        for (path, id, files) in wanted.dirs() {
-            let guess = |(name, file, live): (&Name, Tracked, &crate::replay::Live)| {
-                (name.clone(), Box::new(Tracked { is_guess: live.author != self.id, ..file }))
-            };
-            view.dirs.insert(
-                path.clone(),
-                TrackedDir { id, files: files.map(guess).collect(), ..TrackedDir::default() },
-            );
-        }
-        self.local.index = view;
-        let found = self.survey(&CommitOptions::default(), None)?;
+        self.local.index = self.index_of_view();
+        let found =
+            self.survey(&CommitOptions { rehash: true, ..CommitOptions::default() }, None)?;
         let view = std::mem::take(&mut self.local.index);
-        let mut odd = HashMap::new();
-        for (path, dir) in &found.dirs {
-            let Some(expected) = view.dirs.get(path) else { continue };
-            let mut tracked =
-                TrackedDir { id: expected.id, identity: dir.identity, ..TrackedDir::default() };
-            for file in dir.contents.iter().flat_map(|contents| &contents.files) {
+        let places: HashMap<DirId, &RepoPath> =
+            view.dirs.iter().map(|(path, dir)| (dir.id, path)).collect();
+        let (mut index, mut strays) =
+            (self.identify_dirs(&found, &view, &places)?, Strays::default());
+        for (path, dir) in &mut index.dirs {
+            for file in found.dirs[path].contents.iter().flat_map(|contents| &contents.files) {
                 let Some(seen) = file.seen else { continue };
-                let name = if seen.is_stub {
-                    crate::folder::stub::name_behind(&file.name)
-                } else {
-                    file.name.clone()
-                };
-                let expected = expected
-                    .files
-                    .get(&name)
-                    .map(|file| Tracked { stub_of: seen.is_stub.then_some(name), ..*file.clone() });
-                let is_same = expected
-                    .as_ref()
-                    .is_some_and(|file| file.version.look() == (seen.content.blake3, seen.mode));
-                // Unsettled, so that the next commit reads it and stores a large file that the store lacks.
-                let expected = expected.map(|old| {
-                    if is_same {
-                        Tracked { is_guess: false, stamp: file.stamp, ..old }
-                    } else {
-                        old
-                    }
-                });
-                tracked
-                    .files
-                    .extend(expected.map(|expected| (file.name.clone(), Box::new(expected))));
-                if !is_same && !seen.is_stub {
-                    odd.insert(
-                        path.join(&file.name),
-                        Odd { dir: path.clone(), name: file.name.clone(), stamp: file.stamp, seen },
-                    );
-                }
-            }
-            self.local.index.dirs.insert(path.clone(), tracked);
-        }
-        self.recognise_old_versions(odd)
-    }
-
-    /// A file that holds a version which another replica has since replaced is behind, not edited.
-    fn recognise_old_versions(&mut self, mut odd: HashMap<RepoPath, Odd>) -> Result<()> {
-        let contents = self.contents()?;
-        let mut replaced_by_others = HashSet::new();
-        for timed in self.journal.entries() {
-            if odd.is_empty() {
-                break;
-            }
-            let entry = read_known(&self.branch, timed?.id)?;
-            for record in &entry.records {
-                if entry.header.replica != self.id {
-                    replaced_by_others.extend(record.was().map(|was| was.version));
-                }
-                let Some(version) = record
-                    .version()
-                    .filter(|v| replaced_by_others.contains(&v.id) && contents.has(&v.content))
-                else {
-                    continue;
-                };
-                let is_it = |odd: &Odd| version.look() == (odd.seen.content.blake3, odd.seen.mode);
-                if odd.get(&record.path()).is_some_and(is_it)
-                    && let Some(Odd { dir, name, stamp, .. }) = odd.remove(&record.path())
+                let name =
+                    if seen.is_stub { stub::name_behind(&file.name) } else { file.name.clone() };
+                let expected = places.get(&dir.id).and_then(|place| view.get(place, &name));
+                let mut expected = expected
+                    .map(|file| Tracked { stub_of: seen.is_stub.then_some(name), ..file.clone() });
+                match expected
+                    .as_mut()
+                    .filter(|file| file.version.look() == (seen.content.blake3, seen.mode))
                 {
-                    let file = record.was().map_or(version.id, |was| was.file);
-                    let home =
-                        self.local.index.dirs.get(&dir).map(|dir| dir.id).unwrap_or_default();
-                    self.local.index.set(
-                        &dir,
-                        &name,
-                        Some(Tracked { stamp, ..Tracked::new(file, *version, home) }),
-                    );
+                    // Left unsettled, so that the next commit reads it, and stores a large file that the store lacks.
+                    Some(same) => (same.is_guess, same.stamp) = (false, file.stamp),
+                    None => strays.add(path, file),
                 }
+                dir.files.extend(expected.map(|expected| (file.name.clone(), Box::new(expected))));
             }
         }
+        self.recognise(strays, Past::LeftByOthers, &mut index)?;
+        self.local.index = index;
         Ok(())
     }
 }

@@ -1,19 +1,21 @@
 //! Puts a past state back, in place or elsewhere. In place, it is a change like the user's own:
 //! the next commit records it.
 
+use std::collections::HashSet;
 use std::path::Path;
 
 use anyhow::{Context, Result};
 use serde::Serialize;
 
-use super::Replica;
 use super::history::{When, not_in_view};
+use super::recover::{Past, Strays};
 use super::report::Failure;
 use super::session::Session;
 use super::update::{Large, Supply};
+use super::{CommitOptions, Replica};
 use crate::error::{Hint, refuse};
-use crate::folder::{self, Disk, GitTracked, Index, Presence, Updated, Wanted};
-use crate::model::{Hash, RepoPath};
+use crate::folder::{self, GitTracked, Index, Presence, TrackedDir, Updated, Wanted};
+use crate::model::{DirId, Hash, RepoPath};
 use crate::os::{self, Root};
 use crate::replay::{Listing, Live};
 
@@ -24,18 +26,24 @@ pub struct RestoreReport {
     pub failures: Vec<Failure>,
 }
 
+/// Stands for the id of a directory that no commit has recorded.
+const UNTRACKED: DirId = DirId([0xff; 12]);
+
 /// Whether `dir` is `path`, lies under it, or leads to it.
 fn is_involved(dir: &RepoPath, path: &RepoPath) -> bool {
     dir.is_within(path) || path.is_within(dir)
+}
+
+/// Conflict copies are left alone, but for those that the user names, or has deleted by mistake.
+fn covers(path: &RepoPath, when: &When, file: &RepoPath, is_copy: bool) -> bool {
+    file == path || (file.is_within(path) && (!is_copy || *when == When::Latest))
 }
 
 impl Session<'_> {
     /// The view at or under `path`, and the directories that lead there.
     fn part_of_view(&self, path: &RepoPath, when: &When) -> Result<Listing<'_>> {
         let mut listing = self.listing();
-        if !listing.dirs.contains_key(path)
-            && listing.get(path).is_none_or(|file| file.conflict.is_some())
-        {
+        if !listing.dirs.contains_key(path) && listing.get(path).is_none() {
             return Err(not_in_view(path, when));
         }
         if self.journal.top.is_none() {
@@ -43,34 +51,57 @@ impl Session<'_> {
         }
         listing.dirs.retain(|dir, _| is_involved(dir, path));
         for (dir, listed) in &mut listing.dirs {
-            // A conflict copy that the user has deleted by mistake is part of the present.
-            listed.files.retain(|file| {
-                (file.conflict.is_none() || *when == When::Latest)
-                    && dir.join(&file.name).is_within(path)
-            });
+            listed
+                .files
+                .retain(|file| covers(path, when, &dir.join(&file.name), file.conflict.is_some()));
         }
         Ok(listing)
     }
 
-    /// The index at or under `path`, less what is missing from the disk, which is free to be filled.
+    /// What is at or under `path` on disk and may be replaced, because the log has it: committed
+    /// files, and those that an earlier restore has left.
     fn part_of_index(&self, path: &RepoPath, when: &When) -> Result<Index> {
-        let mut index = Index::default();
-        for (dir, tracked) in self.local.index.dirs.iter().filter(|(dir, _)| is_involved(dir, path))
-        {
-            let Some(stat) = self.disk.stat_dir(dir)? else { continue };
-            let mut part = folder::TrackedDir {
-                id: tracked.id,
-                identity: stat.stamp.identity,
+        let found = self.survey(&CommitOptions::default(), None)?;
+        let (mut index, mut strays) = (Index::default(), Strays::default());
+        for (dir, found) in found.dirs.iter().filter(|(dir, _)| is_involved(dir, path)) {
+            let tracked = self.local.index.dirs.get(dir);
+            let mut part = TrackedDir {
+                id: tracked.map_or(UNTRACKED, |dir| dir.id),
+                identity: found.identity,
                 ..Default::default()
             };
-            for (name, file) in &tracked.files {
-                let is_ours = (file.copy_of.is_none() || *when == When::Latest)
-                    && dir.join(file.name(name)).is_within(path);
-                if is_ours && Disk::stat(&self.disk, (dir, name.as_bytes()))?.is_some() {
-                    part.files.insert(name.clone(), file.clone());
+            for file in found.contents.iter().flat_map(|contents| &contents.files) {
+                let mut old = tracked.and_then(|dir| dir.files.get(&file.name)).cloned();
+                let (name, is_copy) = old.as_ref().map_or((&file.name, false), |old| {
+                    (old.name(&file.name), old.copy_of.is_some())
+                });
+                if !covers(path, when, &dir.join(name), is_copy) {
+                    continue;
                 }
+                let look = file.seen.map(|seen| ((seen.content.blake3, seen.mode), seen.is_stub));
+                if old.as_ref().is_none_or(|old| Some(old.look()) != look) {
+                    strays.add(dir, file);
+                    // Like no version, so that the update finds it in its way and says so.
+                    old.iter_mut().for_each(|old| {
+                        (old.version.content.blake3, old.is_settled) = (Hash::default(), false)
+                    });
+                }
+                part.files.extend(old.map(|old| (file.name.clone(), old)));
             }
             index.dirs.insert(dir.clone(), part);
+        }
+        self.recognise(strays, Past::Any, &mut index)?;
+        // A directory that the user has made is theirs, unless the log accounts for something in it.
+        let unknown: Vec<RepoPath> = index
+            .dirs
+            .iter()
+            .filter(|(_, dir)| dir.id == UNTRACKED)
+            .map(|(path, _)| path.clone())
+            .collect();
+        for path in unknown.iter().rev() {
+            if index.subtree(path).all(|(_, dir)| dir.files.is_empty() && dir.id == UNTRACKED) {
+                index.dirs.remove(path);
+            }
         }
         Ok(index)
     }
@@ -83,7 +114,7 @@ impl Session<'_> {
     ) -> Result<Vec<(RepoPath, Hash)>> {
         let contents = self.contents()?;
         let stubs = self.local.index.files().filter(|(_, _, file)| is_in_place && file.is_stub());
-        let stubs: std::collections::HashSet<_> =
+        let stubs: HashSet<_> =
             stubs.filter_map(|(_, _, file)| file.version.content.manifest()).collect();
         let absent = listing.files(|file| !contents.has(&file.live.version.content)).into_iter();
         let absent =
@@ -99,13 +130,13 @@ impl Session<'_> {
     ) -> Result<Updated> {
         let (in_place, contents, nothing) =
             (self.presence(Large::Settle)?, self.contents()?, GitTracked::default());
+        let stubs: HashSet<_> = index
+            .files()
+            .filter(|(_, _, file)| file.is_stub())
+            .map(|(_, _, file)| file.version.id)
+            .collect();
         let presence = |live: &Live| match to {
-            None if index
-                .files()
-                .any(|(_, _, file)| file.is_stub() && file.version.id == live.version.id) =>
-            {
-                in_place(live)
-            }
+            None if stubs.contains(&live.version.id) => in_place(live),
             _ if contents.has(&live.version.content) => Presence::Here,
             None => in_place(live),
             Some(_) => Presence::Absent,
@@ -118,11 +149,10 @@ impl Session<'_> {
             git_tracked,
             progress: &*self.replica.host.progress,
             marker: None,
+            is_resuming: false,
         };
         let disk = to.unwrap_or(&self.disk);
-        for (dir, name) in folder::scan(disk, git_tracked, None)?.litter {
-            let _ = Disk::remove(disk, (&dir, &name), os::Kind::File);
-        }
+        folder::remove_litter(disk, &folder::scan(disk, git_tracked, &index, None)?);
         folder::update(&mut index, &wanted, disk, &supply)
     }
 }

@@ -8,23 +8,57 @@ use super::Replica;
 use super::append::fresh_ids;
 use super::report::{CommitReport, Failure};
 use super::session::Session;
+use crate::error::refuse;
+use crate::folder::is_mass_delete;
 use crate::model::{
-    Collisions, Copy, DirId, Entry, Held, IdSource, Place, Record, Removal, Version, VersionId,
+    Collisions, Copy, DirId, Entry, Held, IdSource, Name, Place, Record, Removal, Version,
+    VersionId,
 };
+use crate::replay::Tree;
 
-struct Reverser {
+#[derive(Clone)]
+struct Standing {
+    held: Held,
+    at: (DirId, Name),
+    is_shown: bool,
+    /// Another replica has committed the same content under the same name.
+    is_shared: bool,
+}
+
+struct Reverser<'a> {
     /// Each version that the entry replaced or deleted.
     earlier: HashMap<VersionId, Version>,
     /// Where each directory that it moved was before.
     origins: HashMap<DirId, Place>,
-    /// The versions that are in the view or in conflict copies now, and whether in the view.
-    standing: HashMap<VersionId, (Held, bool)>,
+    /// What is in the view or in conflict copies now.
+    standing: HashMap<VersionId, Standing>,
+    /// Where each live directory is now.
+    dirs: HashMap<DirId, (DirId, Name)>,
+    /// The names that others have filled since, or that the entry did not touch.
+    taken: HashSet<(DirId, Name)>,
+    tree: &'a Tree,
     /// The version that the entry left in each file which it renamed and then edited.
     edited: HashMap<VersionId, VersionId>,
     ids: IdSource,
 }
 
-impl Reverser {
+impl Reverser<'_> {
+    fn key(&self, at: &Place) -> Option<(DirId, Name)> {
+        Some((self.tree.resolve(at.dir?)?, at.name.clone()))
+    }
+
+    /// The version, if it is still where the entry put it, and is ours alone.
+    fn untouched(&self, at: &Place, version: VersionId) -> Option<Standing> {
+        self.standing
+            .get(&version)
+            .filter(|now| Some(&now.at) == self.key(at).as_ref() && !now.is_shared)
+            .cloned()
+    }
+
+    fn free<'p>(&self, at: &'p Place) -> Option<&'p Place> {
+        self.key(at).is_none_or(|key| !self.taken.contains(&key)).then_some(at)
+    }
+
     fn earlier(&mut self, was: Option<Held>) -> Option<Version> {
         let version = *self.earlier.get(&was?.version)?;
         Some(Version { id: self.ids.version(), ..version })
@@ -45,7 +79,7 @@ impl Reverser {
         version: &Version,
         was: Option<Held>,
     ) -> Option<Vec<Record>> {
-        let (held, is_shown) = *self.standing.get(&version.id)?;
+        let Standing { held, is_shown, .. } = self.untouched(at, version.id)?;
         let (at, held) = (at.clone(), Some(held));
         Some(vec![match was {
             _ if !is_shown => {
@@ -63,11 +97,15 @@ impl Reverser {
             Record::DeletedDir { at, .. } => {
                 vec![Record::NewDir { at: at.clone(), id: self.ids.dir() }]
             }
-            Record::Moved { to, id, .. } => vec![Record::Moved {
-                from: to.path(),
-                to: self.origins.get(&(*id)?)?.clone(),
-                id: *id,
-            }],
+            Record::Moved { to, id, .. } => {
+                (self.dirs.get(&self.tree.resolve((*id)?)?) == self.key(to).as_ref())
+                    .then_some(())?;
+                vec![Record::Moved {
+                    from: to.path(),
+                    to: self.origins.get(&(*id)?)?.clone(),
+                    id: *id,
+                }]
+            }
             Record::NewFile { at, version, .. } => self.withdraw(at, version, None)?,
             Record::Modified { at, version, was } => self.withdraw(at, version, *was)?,
             Record::Copied(copy) if !copy.rename => {
@@ -75,10 +113,11 @@ impl Reverser {
             }
             Record::Copied(copy) => {
                 let source = copy.source?;
-                let is_standing = |(held, _): &(Held, bool)| held.file == source.file;
                 let left = self.edited.get(&source.file).unwrap_or(&source.version);
-                (self.standing.contains_key(left) || self.standing.values().any(is_standing))
-                    .then_some(())?;
+                self.standing
+                    .get(left)
+                    .filter(|now| Some(&now.at) == self.key(&copy.to).as_ref())?;
+                self.free(&copy.from)?;
                 let back = Copy {
                     from: copy.to.clone(),
                     to: copy.from.clone(),
@@ -96,6 +135,9 @@ impl Reverser {
                 vec![Record::Copied(Box::new(back)), vacated]
             }
             Record::Deleted { removal: Removal::Renamed, .. } => Vec::new(),
+            Record::Deleted { at, was, removal: Removal::Plain } => {
+                vec![self.recreate(self.free(at)?, *was)?]
+            }
             Record::Deleted { at, was, .. } => vec![self.recreate(at, *was)?],
         })
     }
@@ -125,7 +167,7 @@ impl Session<'_> {
         self.entries().find(|next| next.as_ref().map_or(true, is_ours)).transpose()
     }
 
-    fn reverser(&self, entry: &Entry, time: crate::model::Timestamp) -> Result<Reverser> {
+    fn reverser(&self, entry: &Entry, time: crate::model::Timestamp) -> Result<Reverser<'_>> {
         let mut sought: HashSet<VersionId> =
             entry.records.iter().filter_map(|record| Some(record.was()?.version)).collect();
         let mut moved: HashSet<DirId> = entry
@@ -156,30 +198,61 @@ impl Session<'_> {
             }
         }
         let listing = self.listing();
-        let files = listing.dirs.values().flat_map(|dir| &dir.files);
-        let standing = files
-            .map(|file| (file.live.version.id, (file.live.held(), file.conflict.is_none())))
-            .collect();
+        let (mut standing, mut dirs, mut taken) = (HashMap::new(), HashMap::new(), HashSet::new());
+        let ours: HashSet<VersionId> =
+            entry.records.iter().filter_map(|record| Some(record.version()?.id)).collect();
+        for (path, dir) in &listing.dirs {
+            dirs.extend(
+                path.split().map(|(parent, name)| (dir.id, (listing.dirs[&parent].id, name))),
+            );
+            for file in &dir.files {
+                let at =
+                    (dir.id, file.conflict.map_or(&*file.name, |conflict| conflict.beside).clone());
+                let (version, is_shown) = (file.live.version.id, file.conflict.is_none());
+                taken.extend((is_shown && !ours.contains(&version)).then(|| at.clone()));
+                let is_shared = is_shown && self.log().tree.has_twin(dir.id, &file.name);
+                standing
+                    .insert(version, Standing { held: file.live.held(), at, is_shown, is_shared });
+            }
+        }
         let edits = entry
             .records
             .iter()
             .filter_map(|record| Some((record.was()?.file, record.version()?.id)));
-        Ok(Reverser { earlier, origins, standing, edited: edits.collect(), ids: fresh_ids()? })
+        Ok(Reverser {
+            earlier,
+            origins,
+            standing,
+            dirs,
+            taken,
+            tree: &self.log().tree,
+            edited: edits.collect(),
+            ids: fresh_ids()?,
+        })
     }
 
-    fn undo(&mut self) -> Result<CommitReport> {
+    fn undo(&mut self, allow_mass_delete: bool) -> Result<CommitReport> {
         let Some((timed, entry)) = self.last_commit()? else { return Ok(CommitReport::default()) };
         let mut reverser = self.reverser(&entry, timed.time)?;
-        let mut records = Vec::new();
+        let (mut records, mut failures) = (Vec::new(), Vec::new());
         for record in &entry.records {
             match reverser.reverse(record) {
                 Some(opposite) => records.extend(opposite),
-                None => self.fail(Failure {
-                    error: format!("{} was not reverted: it has changed again since", record.path()),
+                None => failures.push(Failure {
+                    error: format!("{} was not reverted: another commit has changed it since, or has it too", record.path()),
                     hint: "`annexlog log PATH` shows its versions, and `annexlog restore PATH --at WHEN` brings one back".into(),
                 }),
             }
         }
+        let deleted = records
+            .iter()
+            .filter(|record| matches!(record, Record::Deleted { removal: Removal::Plain, .. }))
+            .count();
+        let all = reverser.standing.len();
+        if is_mass_delete(deleted, all) && !allow_mass_delete {
+            refuse!("nothing was undone: it would delete {deleted} of {all} files"; "if you mean it, run `annexlog undo --allow-mass-delete`");
+        }
+        self.merged.failures.extend(failures);
         // Directories first and parents before children, as a commit orders them.
         records.sort_by_cached_key(|record| {
             matches!(record, Record::NewDir { .. } | Record::Moved { .. })
@@ -202,7 +275,7 @@ impl Session<'_> {
 }
 
 impl Replica {
-    pub fn undo(&self) -> Result<CommitReport> {
-        self.session(|session| session.undo())
+    pub fn undo(&self, allow_mass_delete: bool) -> Result<CommitReport> {
+        self.session(|session| session.undo(allow_mass_delete))
     }
 }

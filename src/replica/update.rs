@@ -61,6 +61,7 @@ pub struct Supply<'a> {
     pub progress: &'a dyn Progress,
     /// The marker to leave before the first change, and what it says.
     pub marker: Option<(PathBuf, CommitId)>,
+    pub is_resuming: bool,
 }
 
 impl Source for Supply<'_> {
@@ -71,6 +72,10 @@ impl Source for Supply<'_> {
     fn before_changes(&self) -> Result<()> {
         let Some((path, tip)) = &self.marker else { return Ok(()) };
         Ok(os::durable::replace(path, &[tip.to_string().as_bytes()])?)
+    }
+
+    fn is_resuming(&self) -> bool {
+        self.is_resuming
     }
 
     fn file_system_time(&self) -> io::Result<Mtime> {
@@ -122,6 +127,10 @@ impl Session<'_> {
     }
 
     pub fn update_folder(&mut self, large: Large) -> Result<()> {
+        self.update(large, false)
+    }
+
+    fn update(&mut self, large: Large, is_resuming: bool) -> Result<()> {
         let copies_before = self.copies_on_disk();
         let (presence, contents, marker) = (self.presence(large)?, self.contents()?, self.marker());
         let log = &self.replayed.log;
@@ -132,15 +141,12 @@ impl Session<'_> {
             git_tracked: &self.git_tracked,
             progress: &*self.replica.host.progress,
             marker: Some((marker.clone(), self.replayed.tip)),
+            is_resuming,
         };
         let updated = folder::update(&mut self.local.index, &wanted, &self.disk, &supply)
             .context("cannot update the folder")
             .hint("free some space, and run `annexlog merge`")?;
         self.is_dirty |= updated.index_changed;
-        if updated.touched_ignore_file {
-            let found = folder::scan(&self.disk, &self.git_tracked, None)?;
-            folder::mark_ignored(&mut self.local.index, &found);
-        }
         self.save()?;
         os::if_found(fs::remove_file(marker))?;
         let new_copies = &self.copies_on_disk() - &copies_before;
@@ -169,7 +175,10 @@ impl Session<'_> {
         if let Some(tip) = tip {
             self.take_in(tip, Trust::Ours)??;
         }
-        self.remove_litter(&folder::scan(&self.disk, &self.git_tracked, None)?);
-        self.update_folder(Large::Await)
+        folder::remove_litter(
+            &self.disk,
+            &folder::scan(&self.disk, &self.git_tracked, &self.local.index, None)?,
+        );
+        self.update(Large::Await, true)
     }
 }

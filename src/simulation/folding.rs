@@ -38,7 +38,7 @@ impl Pair {
             .num_threads(1)
             .build()
             .unwrap()
-            .install(|| self.folding.update(&self.universe));
+            .install(|| self.folding.update(&self.universe, false));
         assert!(
             !self.folding.commit(&mut self.universe, 1, Collisions::FirstWins).unwrap(),
             "a change was inferred"

@@ -9,11 +9,11 @@ use anyhow::{Context, Result, bail, ensure};
 
 use crate::folder::memory_disk::{MemoryDisk, Quirks};
 use crate::folder::{
-    self, Disk, GitTracked, Index, Intake, Presence, Recording, Source, Updated, Wanted,
+    self, GitTracked, Index, Intake, Presence, Recording, Source, Updated, Wanted,
 };
 use crate::model::notes::key;
 use crate::model::*;
-use crate::os::{Kind, Stamp};
+use crate::os::Stamp;
 use crate::progress::{Progress, Silent};
 use crate::replay::{History, Listing, Log, Step, assign_times};
 
@@ -53,9 +53,19 @@ impl Intake for Universe {
     }
 }
 
-impl Source for (&Universe, &MemoryDisk) {
+struct Supply<'a> {
+    universe: &'a Universe,
+    disk: &'a MemoryDisk,
+    is_resuming: bool,
+}
+
+impl Source for Supply<'_> {
+    fn is_resuming(&self) -> bool {
+        self.is_resuming
+    }
+
     fn write_content(&self, content: &Content, out: &mut dyn Write) -> Result<()> {
-        Ok(out.write_all(&self.0.blobs.lock().unwrap()[&content.blake3])?)
+        Ok(out.write_all(&self.universe.blobs.lock().unwrap()[&content.blake3])?)
     }
 
     fn before_changes(&self) -> Result<()> {
@@ -63,11 +73,11 @@ impl Source for (&Universe, &MemoryDisk) {
     }
 
     fn file_system_time(&self) -> std::io::Result<Mtime> {
-        Ok(self.1.now())
+        Ok(self.disk.now())
     }
 
     fn git_tracked(&self) -> &GitTracked {
-        &self.0.git_tracked
+        &self.universe.git_tracked
     }
 
     fn progress(&self) -> &dyn Progress {
@@ -131,7 +141,7 @@ impl Machine {
         collisions: Collisions,
     ) -> Result<bool> {
         let scan_time = self.disk.now();
-        let mut found = folder::scan(&self.disk, &universe.git_tracked, None)?;
+        let mut found = folder::scan(&self.disk, &universe.git_tracked, &self.index, None)?;
         folder::identify(&mut found, &self.disk, &self.index, universe, scan_time, &Silent)?;
         let held: HashMap<_, _> =
             self.index.files().map(|(_, _, file)| (file.version.id, file.version.look())).collect();
@@ -177,24 +187,30 @@ impl Machine {
         self.log.tree.check_shape()
     }
 
-    pub fn update(&mut self, universe: &Universe) -> Result<Updated> {
+    pub fn update(&mut self, universe: &Universe, is_resuming: bool) -> Result<Updated> {
         let wanted =
             Wanted::new(&self.log.tree, Listing::new(&self.log.tree, &self.log.notes), |_| {
                 Presence::Here
             });
-        folder::update(&mut self.index, &wanted, &self.disk, &(universe, &self.disk))
+        folder::update(
+            &mut self.index,
+            &wanted,
+            &self.disk,
+            &Supply { universe, disk: &self.disk, is_resuming },
+        )
     }
 
     /// Dies after so many writes, loses the index that it had in memory, and clears up as the next command would.
     pub fn crash_in_update(&mut self, universe: &Universe, writes: usize) -> Result<()> {
         let saved = self.index.clone();
         self.disk.die_after(Some(writes));
-        self.update(universe)?;
+        self.update(universe, false)?;
         self.disk.die_after(None);
         self.index = saved;
-        for (dir, name) in folder::scan(&self.disk, &universe.git_tracked, None)?.litter {
-            self.disk.remove((&dir, &name), Kind::File)?;
-        }
+        folder::remove_litter(
+            &self.disk,
+            &folder::scan(&self.disk, &universe.git_tracked, &self.index, None)?,
+        );
         Ok(())
     }
 }

@@ -91,10 +91,11 @@ impl World {
         if let Some(writes) = crash_after {
             machine.crash_in_update(universe, writes)?;
         }
-        let updated = machine.update(universe)?;
+        let updated = machine.update(universe, crash_after.is_some())?;
         ensure!(uncommitted(machine) == before, "an update overwrote uncommitted work");
-        self.is_current[at] =
-            updated.blocked.is_empty() && machine.index.dirs.len() == machine.listing().dirs.len();
+        self.is_current[at] = updated.blocked.is_empty()
+            && machine.index.dirs.len() == machine.listing().dirs.len()
+            && machine.index.files().count() == machine.listing().files(|_| true).len();
         Ok(())
     }
 

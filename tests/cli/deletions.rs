@@ -149,3 +149,49 @@ fn a_replica_that_returns_after_months_revives_nothing() {
     converge(&[&desktop, &laptop]);
     assert_eq!(desktop.tree(), ["kept=3\n", "new=new\n"]);
 }
+
+#[test]
+fn an_ignored_file_that_comes_back_is_still_known_to_be_ignored() {
+    let world = World::new();
+    let (laptop, desktop) = world.pair(&[("d/x.log", "kept"), ("d/other", "1")]);
+    laptop.sh("printf '*.log' > .gitignore; annexlog sync; rm -r d; annexlog commit; rm -r d");
+    converge(&[&laptop, &desktop]);
+    assert_eq!(desktop.tree(), [".gitignore=*.log", "d/", "d/x.log=kept"]);
+}
+
+#[test]
+fn ignored_files_do_not_dilute_the_guard() {
+    let world = World::new();
+    let laptop = world.replica("laptop");
+    laptop.sh("mkdir cache; for n in $(seq 40); do echo $n > cache/$n; echo f$n > f$n; done; annexlog commit");
+    assert_says(laptop.fails("undo"), "it would delete 80 of 80 files");
+    laptop.sh("echo cache > .gitignore; annexlog commit; rm f*");
+    assert_says(laptop.fails("commit"), "40 of 41 files are gone");
+}
+
+#[test]
+fn a_deleted_directory_keeps_the_rules_that_hide_its_files() {
+    let world = World::new();
+    let (laptop, desktop) = world.pair(&[("p/.gitignore", ".env"), ("p/code", "1")]);
+    desktop.write("p/.env", "secret");
+    laptop.sh("rm -r p; annexlog sync");
+    desktop.sh("annexlog sync; annexlog sync");
+    laptop.ok("sync");
+    assert_eq!(
+        (laptop.paths().len(), desktop.paths()),
+        (0, vec!["p/".into(), "p/.env".into(), "p/.gitignore".into()])
+    );
+    desktop.sh("rm p/.env");
+    converge(&[&desktop, &laptop]);
+}
+
+#[test]
+fn a_merge_during_an_uncommitted_move_revives_and_doubles_nothing() {
+    let world = World::new();
+    let (laptop, desktop) = world.pair(&[("d/a", "1"), ("d/b", "2"), ("d/c", "3"), ("x", "4")]);
+    laptop.sh("rm d/a; mv d/b d/b2; mv x y; annexlog sync");
+    desktop.sh("mv d e; mv x z; git fetch");
+    desktop.run("merge");
+    converge(&[&desktop, &laptop]);
+    assert_eq!(laptop.tree(), ["e/", "e/b2=2", "e/c=3", "z=4"]);
+}

@@ -281,3 +281,22 @@ fn repositories_that_cannot_work_get_a_cause_and_a_remedy() {
         }
     }
 }
+
+#[test]
+fn a_code_branch_with_our_name_is_left_alone() {
+    let world = World::new();
+    let code = world.folder("code");
+    code.sh("git init -q -b annexlog; echo code > main.c; git add .");
+    assert_says(code.fails("init"), "git branch -m");
+    code.sh("git -c user.name=t -c user.email=t@invalid commit -qm first");
+    assert_says(code.fails("init"), "git branch -m");
+    code.sh("git branch -m annexlog mine; annexlog init; git diff --quiet HEAD; test -e main.c");
+}
+
+#[test]
+fn a_file_that_git_takes_over_is_listed() {
+    let world = World::new();
+    let (laptop, _) = world.pair(&[("note", "1")]);
+    laptop.git("add -A");
+    assert_says(laptop.ok("status"), "note: git tracks it now");
+}

@@ -186,3 +186,62 @@ fn undo_leaves_what_others_have_changed_since() {
     assert_says(laptop.fails("undo"), "a was not reverted");
     assert_eq!(laptop.tree(), ["a=2", "b=00"]);
 }
+
+#[test]
+fn restore_steps_from_one_moment_to_another_and_back() {
+    let world = World::new();
+    let laptop = story(
+        &world,
+        &["printf 1 > a; mkdir d; printf x > d/gone", "printf 2 > a; rm -r d", "printf 3 > b"],
+    );
+    let moments: [(&str, &[&str]); 4] = [
+        ("2026-03-02", &["a=1", "d/", "d/gone=x"]),
+        ("2026-03-03", &["a=2"]),
+        ("2026-03-02", &["a=1", "d/", "d/gone=x"]),
+        ("now", &["a=2", "b=3"]),
+    ];
+    for (when, tree) in moments {
+        laptop.ok(&format!("restore --at {when}"));
+        assert_eq!(laptop.tree(), tree, "{when}");
+    }
+    laptop.sh("printf junk > a; mkdir mine");
+    assert_says(laptop.fails("restore --at now"), "a was left as it is");
+    assert_eq!(laptop.tree(), ["a=junk", "b=3", "mine/"]);
+    assert_says(laptop.fails("view --at 20260304"), "YYYY-MM-DD");
+}
+
+#[test]
+fn a_settled_conflict_copy_can_be_restored_by_name() {
+    let world = World::new();
+    let (laptop, desktop) = world.pair(&[("a", "0")]);
+    crate::conflicts::race(&laptop, "printf 1 > a", &desktop, "printf 2 > a");
+    let then = laptop.json("log")["entries"][0]["timestamp"].clone();
+    laptop.sh(&format!(
+        "annexlog resolve a --keep desktop; annexlog restore a.conflict.laptop --at {then}"
+    ));
+    assert_eq!(laptop.tree(), ["a.conflict.laptop=1", "a=2"]);
+}
+
+#[test]
+fn undo_overrides_no_later_move_and_no_shared_file() {
+    let stories = [
+        ("mv a b", "printf new > b"),
+        ("mv d e", "mv e f"),
+        ("mv a c", "mv c g"),
+        ("mv a c", "printf new > a"),
+        ("rm a", "printf new > a"),
+    ];
+    for (ours, theirs) in stories {
+        let world = World::new();
+        let (laptop, desktop) = world.pair(&[("a", "1"), ("b", "2"), ("d/x", "3")]);
+        laptop.sh(&format!("{ours}; annexlog sync"));
+        desktop.sh(&format!("annexlog sync; {theirs}; annexlog sync"));
+        laptop.ok("sync");
+        assert_says(laptop.fails("undo"), "was not reverted");
+        assert_eq!(laptop.tree(), desktop.tree(), "{ours}, then {theirs}");
+    }
+    let world = World::new();
+    let (laptop, desktop) = world.pair(&[]);
+    crate::conflicts::race(&laptop, "printf 1 > same", &desktop, "printf 1 > same");
+    assert_says(laptop.fails("undo"), "same was not reverted");
+}

@@ -187,3 +187,29 @@ fn an_ignore_file_works_however_it_was_saved() {
         ["new_file be/.gitignore", "new_file bom/.gitignore", "new_file le/.annexlogignore"]
     );
 }
+
+#[test]
+fn ignore_patterns_match_as_in_git() {
+    let world = World::new();
+    let laptop = world.replica("laptop");
+    laptop.write(".gitignore", "*.{jpg,png}\n[[:digit:]]*.key\n{{x}}\n[{]a\n\\{b\n");
+    laptop.sh("touch p.jpg 'p.{jpg,png}' 1.key a.key '{{x}}' x '{a' '{b'; annexlog commit");
+    assert_eq!(
+        laptop.sh("annexlog view --format md5sum | cut -c35-"),
+        laptop.sh("git ls-files --others --exclude-standard")
+    );
+}
+
+#[test]
+fn ignore_rules_do_not_hide_the_names_that_replay_makes() {
+    let world = World::new();
+    let (laptop, desktop) = world.pair(&[
+        (".gitignore", "*~\n*.conflict.*\n"),
+        ("a/x", "1"),
+        ("b/y", "2"),
+        ("note", "3"),
+    ]);
+    race(&laptop, "mv a c; printf 4 > note", &desktop, "mv b c; printf 5 > note");
+    desktop.sh("printf 6 > c~/y; rm note.conflict.laptop");
+    assert_eq!(desktop.commit(), ["modified c~/y", "deleted note.conflict.laptop"]);
+}

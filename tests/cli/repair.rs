@@ -117,3 +117,13 @@ fn fsck_with_no_remote_uses_the_folder_or_says_what_is_lost() {
     assert_says(laptop.sh("annexlog cat kept | md5sum"), &md5(noise(1, 5000)));
     laptop.sh("echo newer > replaced; annexlog commit");
 }
+
+#[test]
+fn a_lost_index_revives_nothing_that_a_peer_has_moved_or_deleted() {
+    let world = World::new();
+    let (laptop, desktop) = world.pair(&[("d/a", "1"), ("m/sub/b", "2"), ("old", "3")]);
+    desktop.sh("rm -r d; mv m n; mv old new; annexlog commit; git push ../laptop annexlog");
+    laptop.sh("rm .git/annexlog/state");
+    assert!(laptop.commit().is_empty());
+    assert_eq!(laptop.tree(), desktop.tree());
+}

@@ -9,10 +9,14 @@ use crate::cli::{Context, Outcome};
 /// second one reverts the first.
 #[derive(clap::Args)]
 #[command(after_help = example("annexlog undo"))]
-pub struct Args {}
+pub struct Args {
+    /// Go ahead even if that deletes most files
+    #[arg(long)]
+    allow_mass_delete: bool,
+}
 
-pub fn run(_: Args, context: &Context<'_>) -> Result<Outcome> {
-    let report = context.replica()?.undo()?;
+pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
+    let report = context.replica()?.undo(args.allow_mass_delete)?;
     context.ui.json(&report)?;
     if report.entry.is_none() && report.merge.is_complete() {
         context.ui.say("nothing to undo");
