@@ -1,22 +1,33 @@
 //! Reads small files' content out of git, checked, from many threads at once.
 
+use std::collections::HashMap;
 use std::path::PathBuf;
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use git2::{Odb, Repository};
 
 use crate::model::{BlobId, Content, Hash, Md5};
 
+const MOST_VERIFIED_BYTES: usize = 96 << 20;
+
+#[derive(Default)]
+struct Verified {
+    blobs: HashMap<Hash, Box<[u8]>>,
+    bytes: usize,
+}
+
 pub struct Blobs {
     git_dir: PathBuf,
     /// One repository handle serialises its readers, so each thread borrows its own.
     idle: Mutex<Vec<Repository>>,
+    /// What was just verified is about to be written to the folder, and inflating is the costly part.
+    verified: Mutex<Verified>,
 }
 
 impl Blobs {
     pub(super) fn new(git_dir: PathBuf) -> Self {
-        Self { git_dir, idle: Mutex::default() }
+        Self { git_dir, idle: Mutex::default(), verified: Mutex::default() }
     }
 
     fn borrow<T>(&self, work: impl FnOnce(&Odb<'_>) -> Result<T>) -> Result<T> {
@@ -28,8 +39,26 @@ impl Blobs {
         result
     }
 
-    /// Hands the bytes to `take`, once they have matched their size and strong hash.
+    fn verified(&self) -> MutexGuard<'_, Verified> {
+        self.verified.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Like [`Self::load`], but takes the bytes from memory if they have just been verified.
     pub fn read<T>(
+        &self,
+        id: BlobId,
+        content: &Content,
+        take: impl FnOnce(&[u8]) -> Result<T>,
+    ) -> Result<T> {
+        let kept = self.verified().blobs.remove(&content.blake3);
+        match kept {
+            Some(bytes) => take(&bytes),
+            None => self.load(id, content, take),
+        }
+    }
+
+    /// Hands the bytes to `take`, once they have matched their size and strong hash.
+    fn load<T>(
         &self,
         id: BlobId,
         content: &Content,
@@ -50,7 +79,15 @@ impl Blobs {
 
     /// Checks every hash that a record states.
     pub fn verify(&self, id: BlobId, content: &Content) -> Result<()> {
-        let md5 = self.read(id, content, |bytes| Ok(Md5::of(bytes)))?;
+        let md5 = self.load(id, content, |bytes| {
+            if self.verified().bytes + bytes.len() <= MOST_VERIFIED_BYTES {
+                let copy = bytes.into();
+                let mut verified = self.verified();
+                verified.bytes += bytes.len();
+                verified.blobs.insert(content.blake3, copy);
+            }
+            Ok(Md5::of(bytes))
+        })?;
         (md5 == content.md5)
             .then_some(())
             .with_context(|| format!("blob {id} does not match its MD5 hash"))

@@ -10,7 +10,7 @@ mod repair;
 pub mod setup;
 
 use std::path::{Path, PathBuf};
-use std::sync::Once;
+use std::sync::{Arc, Once};
 
 use anyhow::Result;
 pub use blobs::Blobs;
@@ -31,6 +31,7 @@ pub type CommitId = EntryId;
 pub struct Branch {
     repo: Repository,
     root: PathBuf,
+    blobs: Arc<Blobs>,
 }
 
 fn oid(bytes: [u8; 20]) -> git2::Oid {
@@ -68,7 +69,7 @@ impl Branch {
         let flags = git2::RepositoryOpenFlags::NO_SEARCH;
         let repo = Repository::open_ext(&git_dir, flags, None::<&Path>)
             .map_err(|error| explain_open_failure(&git_dir, &error))?;
-        let branch = Self { repo, root: root.into() };
+        let branch = Self { repo, root: root.into(), blobs: Arc::new(Blobs::new(git_dir)) };
         branch.check_complete()?;
         Ok(branch)
     }
@@ -81,8 +82,8 @@ impl Branch {
         git::Git::new(&self.root)
     }
 
-    pub fn blobs(&self) -> Blobs {
-        Blobs::new(self.git_dir())
+    pub fn blobs(&self) -> Arc<Blobs> {
+        self.blobs.clone()
     }
 
     pub fn pack_writer(&self) -> PackWriter {

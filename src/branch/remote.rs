@@ -1,5 +1,6 @@
 //! Fetches and pushes the branch. Nothing here needs the replica's lock.
 
+use std::fs;
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
@@ -54,6 +55,39 @@ pub fn find_git_dir(path: &Path) -> Option<PathBuf> {
     spellings.into_iter().find(|dir| dir.join("HEAD").is_file() && dir.join("objects").is_dir())
 }
 
+/// Copies, and never links: damage to one repository must not be damage to both. All is durable
+/// before any of it gets its name.
+fn copy_objects(from: &Path, to: &Path) -> std::io::Result<()> {
+    let mut copied = Vec::new();
+    for dir in fs::read_dir(from)?
+        .flatten()
+        .filter(|dir| dir.file_name() == "pack" || dir.file_name().len() == 2)
+    {
+        fs::create_dir_all(to.join(dir.file_name()))?;
+        for file in fs::read_dir(dir.path())?
+            .flatten()
+            .filter(|file| file.file_type().is_ok_and(|kind| kind.is_file()))
+        {
+            let name = to.join(dir.file_name()).join(file.file_name());
+            let is_object = name
+                .extension()
+                .map_or(file.file_name().len() == 38, |ending| ending == "pack" || ending == "idx");
+            if is_object && !name.exists() {
+                let temporary = to.join(format!("pack/tmp_copy_{}", copied.len()));
+                os::failpoint::before_write()?;
+                os::if_found(fs::remove_file(&temporary))?;
+                fs::copy(file.path(), &temporary)?;
+                copied.push((temporary, name));
+            }
+        }
+    }
+    // Git finds a pack by its index, so indexes land last.
+    copied.sort_by_key(|(_, name)| name.extension().is_some_and(|ending| ending == "idx"));
+    os::durable::sync_file_system(&fs::File::open(to)?)?;
+    copied.iter().try_for_each(|(temporary, name)| fs::rename(temporary, name))?;
+    os::durable::sync_file_system(&fs::File::open(to)?)
+}
+
 impl Branch {
     pub fn remotes(&self) -> Result<Vec<Remote>> {
         let mut remotes = Vec::new();
@@ -103,8 +137,17 @@ impl Branch {
         .map(drop)
     }
 
-    /// The first fetch of a clone.
+    /// The first fetch of a clone. From a path, the objects are copied first, as `git clone` does,
+    /// which spares git packing and indexing them. Every entry is checked afterwards either way.
     pub fn fetch_first(&self, remote: &Remote) -> Result<()> {
+        let is_plain_path = !remote.url.starts_with(b"file://");
+        if let Some(source) = self
+            .local_git_dir(remote)
+            .filter(|source| is_plain_path && super::setup::holds_no_code(source))
+        {
+            // What this misses, the fetch brings.
+            let _ = copy_objects(&source.join("objects"), &self.git_dir().join("objects"));
+        }
         self.fetch(remote)
     }
 

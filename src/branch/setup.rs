@@ -36,6 +36,16 @@ pub fn create_repository(root: &Path, settings: &[(&str, &str)]) -> Result<()> {
     Ok(durable::sync_path(root)?)
 }
 
+/// Whether every ref of the repository is a log or a folder branch.
+pub(super) fn holds_no_code(git_dir: &Path) -> bool {
+    let is_ours = |name: &str| {
+        name.rsplit('/').next().is_some_and(|last| last == NAME || last.starts_with(FOLDER_BRANCH))
+    };
+    let Ok(repo) = Repository::open_bare(git_dir) else { return false };
+    repo.references()
+        .is_ok_and(|mut all| all.all(|one| one.is_ok_and(|one| one.name().is_ok_and(is_ours))))
+}
+
 impl Branch {
     fn head_branch(&self) -> Option<String> {
         let head = self.repo.find_reference("HEAD").ok()?;

@@ -77,8 +77,9 @@ impl<'a> Context<'a> {
         Ok(Self { ui, cwd, host })
     }
 
-    pub fn replica(&self) -> Result<Replica> {
-        Replica::open(&self.cwd, self.host.clone())
+    /// Never dropped: the process is about to end, and freeing the state file by file takes time.
+    pub fn replica(&self) -> Result<&'static Replica> {
+        Ok(Box::leak(Box::new(Replica::open(&self.cwd, self.host.clone())?)))
     }
 
     /// A path as the user typed it, from the top of the folder.

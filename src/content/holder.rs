@@ -13,6 +13,7 @@ use crate::store::Store;
 
 const LABEL_KEY: &str = "annexlog-store.json";
 const FORMAT: u32 = 1;
+pub(super) const DAMAGED_DIR: &str = "damaged";
 pub(super) const LEAVING_DIR: &str = "leaving";
 
 #[derive(Serialize, Deserialize)]
@@ -40,6 +41,10 @@ pub enum Condition {
     Whole,
     Damaged,
     Absent,
+}
+
+fn damaged_key(id: Hash) -> String {
+    format!("{DAMAGED_DIR}/{id}")
 }
 
 fn label(id: ReplicaId) -> Result<Vec<u8>> {
@@ -154,16 +159,38 @@ impl Holder {
             self.store.delete(&[Manifest::key(id)])?;
             refuse!("a chunk vanished from {} while the file was stored", self.name; "run the command again");
         }
+        if self.store.has(&damaged_key(id))? {
+            self.store.delete(&[damaged_key(id)])?;
+        }
         Ok(id)
     }
 
-    /// Withdraws a file that is not whole. Its good chunks stay, and its bad ones go, or a later
-    /// copy would count on them.
-    pub fn discard(&self, id: Hash) -> Result<()> {
-        let chunks = self.manifest(id).ok().flatten().unwrap_or_default().distinct_chunks();
-        let bad = self.lacking(&chunks, Depth::Hash)?;
-        self.store.delete(&[Manifest::key(id)])?;
-        self.store.delete(&bad.iter().map(Chunk::key).collect::<Vec<_>>())
+    /// Withdraws a file that is not whole, and deletes nothing of it: with chunks from other
+    /// damaged copies it may be made whole again.
+    pub fn withdraw(&self, id: Hash) -> Result<()> {
+        if let Some(bytes) = self.store.get(&Manifest::key(id))? {
+            self.store.put(&damaged_key(id), &bytes)?;
+            self.store.delete(&[Manifest::key(id)])?;
+        }
+        Ok(())
+    }
+
+    /// The manifest, even of a file that has been withdrawn.
+    pub fn any_manifest(&self, id: Hash) -> Result<Manifest> {
+        let withdrawn = || {
+            self.store.get(&damaged_key(id))?.map(|bytes| Manifest::decode(id, &bytes)).transpose()
+        };
+        self.manifest(id)?
+            .map_or_else(withdrawn, |whole| Ok(Some(whole)))?
+            .context("it does not have the file")
+    }
+
+    /// How to check the chunks that a copy to this store would count on. Where hashing means a
+    /// download, that is kept for a file that the store has had before.
+    pub(super) fn depth_for(&self, id: Hash) -> Result<Depth> {
+        let is_worth_it =
+            self.store.hashes_in_place() || self.has(id)? || self.store.has(&damaged_key(id))?;
+        Ok(if is_worth_it { Depth::Hash } else { Depth::Size })
     }
 
     /// Reads every chunk through.

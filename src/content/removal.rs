@@ -10,7 +10,7 @@ use std::path::Path;
 
 use anyhow::Result;
 
-use super::holder::LEAVING_DIR;
+use super::holder::{DAMAGED_DIR, LEAVING_DIR};
 use super::{Chunk, Condition, Holder, Manifest};
 use crate::model::Hash;
 use crate::os::Lock;
@@ -105,29 +105,49 @@ impl<'a> Departure<'a> {
         self.finish()
     }
 
-    /// Sweeps up after each marked file that has lost its manifest, and lifts every mark.
+    /// Sweeps up after each marked file that has lost its manifest, and lifts the marks.
     fn finish(&self) -> Result<u64> {
-        let marked: Vec<Hash> =
-            self.directory.list(LEAVING_DIR)?.iter().filter_map(|name| name.parse().ok()).collect();
-        let mut unneeded: HashSet<Chunk> = HashSet::new();
-        for &id in &marked {
-            if !self.here.has(id)? {
+        let ids_in = |dir| {
+            anyhow::Ok(
+                self.directory
+                    .list(dir)?
+                    .iter()
+                    .filter_map(|name| name.parse().ok())
+                    .collect::<Vec<Hash>>(),
+            )
+        };
+        let (mut removed, mut staying, mut unneeded) =
+            (Vec::new(), Vec::new(), HashSet::<Chunk>::new());
+        for id in ids_in(LEAVING_DIR)? {
+            if self.here.has(id)? {
+                staying.push(mark_key(id));
+            } else {
                 let bytes = self.directory.get(&mark_key(id))?.unwrap_or_default();
                 unneeded.extend(Manifest::decode(id, &bytes).unwrap_or_default().0);
+                removed.push(mark_key(id));
             }
         }
+        self.directory.delete(&staying)?;
         if !unneeded.is_empty() {
             let _sweeping = self.directory.exclude_checks()?;
             for id in self.here.manifests()? {
-                // A manifest that cannot be read might need any chunk, so the error stops the sweep.
-                for chunk in self.here.manifest(id)?.unwrap_or_default().0 {
-                    unneeded.remove(&chunk);
-                }
+                // A manifest that cannot be read might need any chunk, so the sweep waits for fsck.
+                let Ok(Some(manifest)) = self.here.manifest(id) else { return Ok(0) };
+                spare(&mut unneeded, &manifest);
+            }
+            for id in ids_in(DAMAGED_DIR)? {
+                spare(&mut unneeded, &self.here.any_manifest(id).unwrap_or_default());
             }
             self.directory.delete(&unneeded.iter().map(Chunk::key).collect::<Vec<_>>())?;
         }
-        self.directory.delete(&marked.into_iter().map(mark_key).collect::<Vec<_>>())?;
+        self.directory.delete(&removed)?;
         Ok(unneeded.iter().map(|chunk| u64::from(chunk.length)).sum())
+    }
+}
+
+fn spare(unneeded: &mut HashSet<Chunk>, manifest: &Manifest) {
+    for chunk in &manifest.0 {
+        unneeded.remove(chunk);
     }
 }
 

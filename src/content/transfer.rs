@@ -6,7 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use anyhow::{Context, Result, anyhow};
 use rayon::prelude::*;
 
-use super::{Chunk, Depth, Holder, Manifest};
+use super::{Chunk, Holder, Manifest};
 use crate::model::Hash;
 use crate::progress::{Progress, Task, Unit};
 
@@ -55,14 +55,12 @@ struct Job<'a> {
 
 impl Job<'_> {
     fn manifest(&self) -> Result<Manifest> {
-        from_any(&self.sources, |source| {
-            source.manifest(self.id)?.context("it does not have the file")
-        })
+        from_any(&self.sources, |source| source.any_manifest(self.id))
     }
 
-    fn run(&self, to: &Holder, depth: Depth, task: &dyn Task, crossed: &AtomicU64) -> Result<()> {
+    fn run(&self, to: &Holder, task: &dyn Task, crossed: &AtomicU64) -> Result<()> {
         let manifest = self.manifest()?;
-        let lacking = to.lacking(&manifest.distinct_chunks(), depth)?;
+        let lacking = to.lacking(&manifest.distinct_chunks(), to.depth_for(self.id)?)?;
         let bytes_of =
             |chunks: &[Chunk]| chunks.iter().map(|chunk| u64::from(chunk.length)).sum::<u64>();
         task.advance(self.size.saturating_sub(bytes_of(&lacking)));
@@ -80,13 +78,11 @@ impl Job<'_> {
     }
 }
 
-/// Copies each file from whichever sources have it. `depth` is how the target's own chunks are
-/// checked before they are counted on. One file's failure does not stop the others.
+/// Copies each file from whichever sources have its chunks. One file's failure does not stop the others.
 pub fn transfer(
     files: &[Hash],
     sources: &[Holder],
     to: &Holder,
-    depth: Depth,
     progress: &dyn Progress,
 ) -> Result<Transferred> {
     let mut result = Transferred::default();
@@ -109,9 +105,8 @@ pub fn transfer(
         Unit::Bytes,
     );
     let crossed = AtomicU64::new(0);
-    let outcomes: Vec<_> = workers.install(|| {
-        jobs.par_iter().map(|job| (job.id, job.run(to, depth, &*task, &crossed))).collect()
-    });
+    let outcomes: Vec<_> = workers
+        .install(|| jobs.par_iter().map(|job| (job.id, job.run(to, &*task, &crossed))).collect());
     for (id, outcome) in outcomes {
         match outcome {
             Ok(()) => result.done.push(id),

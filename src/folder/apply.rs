@@ -3,7 +3,7 @@
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::io::{self, Write};
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 
 use anyhow::Result;
 use serde::Serialize;
@@ -13,7 +13,7 @@ use super::ignore_rules::{GitTracked, is_ignore_file, mark_ignored};
 use super::index::{Index, Tracked, TrackedDir};
 use super::plan::{Put, Wanted};
 use crate::model::{Content, Mtime, Name, RepoPath};
-use crate::os::{Kind, Stat};
+use crate::os::Kind;
 use crate::progress::Progress;
 
 /// What an update needs from the rest of the replica.
@@ -95,11 +95,14 @@ pub(super) struct Updater<'a> {
     pub result: Updated,
     /// Directories whose entries must be durable before the index is.
     pub touched: BTreeSet<RepoPath>,
+    /// Directories that this update made, where nothing can be in the way yet.
+    pub made: BTreeSet<RepoPath>,
     has_touched_ignore_file: bool,
     has_begun: bool,
     /// False after the folder was copied or its file system renumbered.
-    trusts_identities: bool,
-    spellings: Mutex<HashMap<RepoPath, HashSet<Box<[u8]>>>>,
+    pub trusts_identities: bool,
+    /// The names that each directory listed when last asked.
+    pub spellings: Mutex<HashMap<RepoPath, HashSet<Box<[u8]>>>>,
 }
 
 /// Brings the folder, and `index` with it, as near to `wanted` as is safe.
@@ -121,6 +124,7 @@ pub fn update(
         wanted,
         result,
         touched,
+        made: BTreeSet::new(),
         has_touched_ignore_file: false,
         has_begun: false,
         trusts_identities,
@@ -158,51 +162,6 @@ impl Updater<'_> {
         self.has_touched_ignore_file |= is_ignore_file(name.as_bytes());
         if !self.touched.contains(dir) {
             self.touched.insert(dir.clone());
-        }
-    }
-
-    /// Fails unless the directory lists this very name. Where the file system folds case or
-    /// normalises, a name can lead to a file that is another one's.
-    pub fn check_spelling(&self, dir: &RepoPath, name: &Name) -> Step {
-        let mut spellings = self.spellings.lock().unwrap_or_else(PoisonError::into_inner);
-        if spellings.get(dir).is_none_or(|names| !names.contains(name.as_bytes())) {
-            spellings.insert(
-                dir.clone(),
-                self.disk.list(dir)?.into_iter().map(|(name, _)| name).collect(),
-            );
-        }
-        if spellings[dir].contains(name.as_bytes()) {
-            Ok(())
-        } else {
-            Err(Obstacle::SameName.into())
-        }
-    }
-
-    /// Fails unless the directory on disk is still the tracked one.
-    pub fn check_dir(&self, path: &RepoPath) -> Step {
-        let (Some(tracked), Some(stat)) = (self.index.dirs.get(path), self.disk.stat_dir(path)?)
-        else {
-            return Err(Obstacle::Uncommitted.into());
-        };
-        if tracked.is_mount_point {
-            let above = self.disk.stat_dir(&path.parent().unwrap_or_default())?;
-            if above.is_some_and(|above| above.device == stat.device) {
-                return Err(Stop(
-                    Obstacle::Uncommitted,
-                    format!("the disk at {path} is not mounted"),
-                ));
-            }
-        } else if self.trusts_identities && stat.stamp.identity != tracked.identity {
-            return Err(Obstacle::Uncommitted.into());
-        }
-        Ok(())
-    }
-
-    pub fn check_not_gits(&self, dir: &RepoPath, name: &Name) -> Step {
-        if self.source.git_tracked().has(dir, name) {
-            Err(Obstacle::TrackedByGit.into())
-        } else {
-            Ok(())
         }
     }
 
@@ -273,7 +232,7 @@ impl Updater<'_> {
             Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
                 self.check_spelling(&parent, &name)?
             }
-            other => other?,
+            other => other.map(|()| self.made.extend([path.clone()]))?,
         }
         let identity = self.disk.stat_dir(path)?.ok_or(Obstacle::Untracked)?.stamp.identity;
         self.index.dirs.insert(path.clone(), TrackedDir { id, identity, ..TrackedDir::default() });
@@ -314,32 +273,6 @@ impl Updater<'_> {
         }
         plan.put.retain(|put| self.index.dirs.contains_key(&put.dir));
         self.write_files(plan.put)
-    }
-
-    /// The user has ignored the directory and removed it, so changes to it need no report.
-    pub fn is_ignored_and_gone(&self, dir: &RepoPath) -> bool {
-        self.index.dirs.get(dir).is_some_and(|dir| dir.is_ignored)
-            && matches!(self.disk.stat_dir(dir), Ok(None))
-    }
-
-    /// The tracked file's state on disk if it is unchanged, or `None` if it is gone.
-    pub fn check_leaving(&self, dir: &RepoPath, name: &Name) -> Step<Option<Stat>> {
-        let stat =
-            self.disk.stat((dir, name.as_bytes()))?.filter(|stat| stat.kind != Kind::Directory);
-        let (Some(file), Some(stat)) = (self.index.get(dir, name), stat) else { return Ok(None) };
-        if self.source.git_tracked().has(dir, name) {
-            return Ok(None);
-        }
-        if !file.is_unchanged(&stat.stamp)
-            && self.check_spelling(dir, name).is_err_and(|stop| stop.0 == Obstacle::SameName)
-        {
-            return Ok(None);
-        }
-        if file.is_on_disk(self.disk, (dir, name.as_bytes()), &stat)? {
-            Ok(Some(stat))
-        } else {
-            Err(Obstacle::Uncommitted.into())
-        }
     }
 
     fn rename_file(&mut self, put: &Put) -> Step {

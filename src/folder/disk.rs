@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::io::{self, Read, Write};
 
 use crate::model::{Hash, Mode, Mtime, RepoPath};
-use crate::os::{self, Kind, Listed, Root, Stat};
+use crate::os::{self, Kind, Listed, Root, Stamp, Stat};
 
 /// A directory and a name in it. The name is raw, since temporary names are no valid names.
 pub type At<'a> = (&'a RepoPath, &'a [u8]);
@@ -25,7 +25,7 @@ pub trait Disk: Sync {
         look: (Mode, Mtime),
         permissions: Option<u32>,
         fill: Fill<'_>,
-    ) -> anyhow::Result<()>;
+    ) -> anyhow::Result<Stamp>;
     fn flush(&self, items: &[At<'_>]) -> io::Result<()>;
     fn flush_dirs(&self, dirs: &BTreeSet<RepoPath>) -> io::Result<()>;
 
@@ -69,7 +69,7 @@ impl Disk for Root {
         (mode, mtime): (Mode, Mtime),
         permissions: Option<u32>,
         fill: Fill<'_>,
-    ) -> anyhow::Result<()> {
+    ) -> anyhow::Result<Stamp> {
         self.create(at, (mode, Some(mtime)), permissions, fill)
     }
 

@@ -242,10 +242,11 @@ impl Disk for MemoryDisk {
         (mode, _): (Mode, Mtime),
         _: Option<u32>,
         fill: Fill<'_>,
-    ) -> anyhow::Result<()> {
+    ) -> anyhow::Result<Stamp> {
         let mut bytes = Vec::new();
         fill(&mut bytes)?;
-        Ok(self.add(&join(at), Kind::File, mode, &bytes)?)
+        self.add(&join(at), Kind::File, mode, &bytes)?;
+        Ok(self.lock().nodes[&self.key(&join(at))].stat.stamp)
     }
 
     fn flush(&self, _: &[At<'_>]) -> io::Result<()> {

@@ -4,6 +4,7 @@
 //! [`Index`]), and what replay wants.
 
 mod apply;
+mod checks;
 mod dir_moves;
 mod disk;
 mod identify;

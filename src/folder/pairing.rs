@@ -82,7 +82,7 @@ impl Pairing {
         &mut self,
         kept: &mut BTreeMap<Name, Box<Tracked>>,
         arrived: Vec<Arrived>,
-        left: Vec<Left>,
+        mut left: Vec<Left>,
     ) {
         if arrived.is_empty() && left.is_empty() {
             return;
@@ -116,12 +116,25 @@ impl Pairing {
                 None => changed.push(arrival),
             }
         }
+        left.retain(|left| {
+            let is_superseded = left.file.is_stub()
+                && kept.get(&left.at.name).is_some_and(|file| file.file == left.file.file);
+            !is_superseded
+                && twin(kept, &holders, &left.at.name, left.file.version.look()).is_none()
+        });
+        // New content under the name that a stub stands for is an edit. The update removes the stub.
+        for Arrived { at, .. } in changed.iter().filter(|arrival| !arrival.seen.is_stub) {
+            let stub =
+                holders.get(&at.name).and_then(|on_disk| Some((on_disk, kept.get(on_disk)?)));
+            left.extend(
+                stub.filter(|(_, stub)| stub.copy_of.is_none())
+                    .map(|(on_disk, stub)| Left::new(&at.dir_path, on_disk, Tracked::clone(stub))),
+            );
+        }
         let mut vacated = HashMap::new();
         for left in left {
-            if twin(kept, &holders, &left.at.name, left.file.version.look()).is_none() {
-                vacated.extend(left.is_ordinary().then(|| (left.at.name.clone(), self.left.len())));
-                self.left.push(left);
-            }
+            vacated.extend(left.is_ordinary().then(|| (left.at.name.clone(), self.left.len())));
+            self.left.push(left);
         }
         self.replaces.extend(changed.iter().map(|arrival| vacated.remove(&arrival.at.name)));
         self.arrived.extend(changed);

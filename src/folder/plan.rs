@@ -217,10 +217,10 @@ fn plan_files(
     wanted: &WantedDir<'_>,
     tracked: &BTreeMap<Name, Box<Tracked>>,
 ) {
-    let is_same = |(file, (name, old)): (&WantedFile<'_>, (&Name, &Box<Tracked>))| {
-        *file.on_disk == *name && file.is(old, wanted.id)
-    };
-    if wanted.files.len() == tracked.len() && wanted.files.iter().zip(tracked).all(is_same) {
+    let mut pairs = wanted.files.iter().zip(tracked);
+    if wanted.files.len() == tracked.len()
+        && pairs.all(|(file, (name, old))| *file.on_disk == *name && file.is(old, wanted.id))
+    {
         return;
     }
     let mut staying = BTreeSet::new();

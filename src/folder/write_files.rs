@@ -19,7 +19,7 @@ enum Staged {
     /// The name holds the wanted file already.
     InPlace(Stamp),
     /// Written beside its name, which held a file with this stamp, or none.
-    Ready { temporary: String, replaces: Option<Stamp> },
+    Ready { temporary: String, written: Stamp, replaces: Option<Stamp> },
     /// The user has ignored it and removed it.
     Unwanted,
 }
@@ -113,8 +113,21 @@ impl Updater<'_> {
         {
             return Err(Obstacle::Uncommitted.into());
         }
+        // A stub beside the user's own file would make that file pass for an edit of this one.
+        if let Some(real) = file.stub_of.as_ref().filter(|real| self.index.get(dir, real).is_none())
+            && let Some(stat) = self.disk.stat((dir, real.as_bytes()))?
+            && !(Tracked { stub_of: None, ..file.clone() }).is_on_disk(
+                self.disk,
+                (dir, real.as_bytes()),
+                &stat,
+            )?
+        {
+            return Err(Obstacle::Untracked.into());
+        }
         let old = self.index.get(dir, name);
-        let present = self.disk.stat((dir, name.as_bytes()))?;
+        // If something has come meanwhile, the rename refuses.
+        let present =
+            if self.made.contains(dir) { None } else { self.disk.stat((dir, name.as_bytes()))? };
         match (&present, old) {
             (None, None) => {}
             (None, Some(old)) if old.is_ignored => return Ok(Staged::Unwanted),
@@ -146,11 +159,11 @@ impl Updater<'_> {
                 true => Ok(out.write_all(stub::text(&file.version).as_bytes())?),
                 false => self.source.write_content(&file.version.content, &mut Counted(out, task)),
             });
-        if let Err(error) = created {
+        let written = created.map_err(|error| {
             let _ = self.disk.remove(at, Kind::File);
-            return Err(Stop(Obstacle::Failed, format!("{error:#}")));
-        }
-        Ok(Staged::Ready { temporary, replaces: present.map(|stat| stat.stamp) })
+            Stop(Obstacle::Failed, format!("{error:#}"))
+        })?;
+        Ok(Staged::Ready { temporary, written, replaces: present.map(|stat| stat.stamp) })
     }
 
     /// Returns the stamp of the file that now has the name.
@@ -160,15 +173,15 @@ impl Updater<'_> {
         staged: Staged,
         flushed: &Step,
     ) -> Step<Option<Stamp>> {
-        let (temporary, replaces) = match staged {
-            Staged::Ready { temporary, replaces } => (temporary, replaces),
+        let (temporary, written, replaces) = match staged {
+            Staged::Ready { temporary, written, replaces } => (temporary, written, replaces),
             Staged::InPlace(stamp) => return Ok(Some(stamp)),
             Staged::Unwanted => return Ok(None),
         };
         let (from, to) = ((dir, temporary.as_bytes()), (dir, name.as_bytes()));
         let rename = || -> Step<Option<Stamp>> {
             flushed.clone()?;
-            let written = self.disk.stat(from)?.ok_or(Obstacle::Uncommitted)?.stamp;
+
             // Writing may have taken long, and the user may have saved meanwhile.
             if replaces.is_some() && self.disk.stat(to)?.map(|stat| stat.stamp) != replaces {
                 return Err(Obstacle::Uncommitted.into());

@@ -20,39 +20,30 @@ pub fn text(secret: &[u8; 32]) -> String {
     )
 }
 
-/// In lower case, without comments, quotes or any white space.
-fn essence(bytes: &[u8]) -> Vec<String> {
+/// The format that the title states, and the lines after it: in lower case, without comments,
+/// quotes or any white space.
+fn read(text: &[u8]) -> Option<(u32, impl Iterator<Item = String>)> {
     let squeeze = |line| {
         String::from_utf8_lossy(line)
             .to_lowercase()
             .replace(|c: char| c.is_whitespace() || c == '"', "")
     };
-    text::lines(&text::to_utf8(bytes))
-        .map(squeeze)
-        .filter(|line| !line.is_empty() && !line.starts_with('#'))
-        .collect()
-}
-
-fn format_of(lines: &[String]) -> Option<u32> {
-    lines.first()?.strip_prefix(&TITLE.replace(' ', ""))?.parse().ok()
+    let mut lines =
+        text::lines(text).map(squeeze).filter(|line| !line.is_empty() && !line.starts_with('#'));
+    Some((lines.next()?.strip_prefix(&TITLE.replace(' ', ""))?.parse().ok()?, lines))
 }
 
 pub fn is_key_file(bytes: &[u8]) -> bool {
-    // Every new small file comes through here, so first a quick look for the title's only `x`.
-    bytes.len() <= MOST_BYTES
-        && bytes.iter().take(128).any(|byte| byte.eq_ignore_ascii_case(&b'x'))
-        && {
-            let head = &bytes[..bytes.len().min(256)];
-            format_of(&essence(head)).is_some()
-        }
+    bytes.len() <= MOST_BYTES && read(&text::to_utf8(bytes)).is_some()
 }
 
 pub fn parse(bytes: &[u8]) -> Result<[u8; 32]> {
-    let lines = essence(bytes);
-    let format =
-        format_of(&lines).with_context(|| format!("it does not start with `{TITLE} 1`"))?;
+    ensure!(bytes.len() <= MOST_BYTES, "it is larger than a key file can be");
+    let text = text::to_utf8(bytes);
+    let (format, lines) =
+        read(&text).with_context(|| format!("it does not start with `{TITLE} 1`"))?;
     ensure!(format == 1, "it has key format {format}, which needs a newer annexlog");
-    let digits = lines[1..].concat();
+    let digits: String = lines.collect();
     let (secret, check) = digits.split_at_checked(64).context("the key is cut short")?;
     let secret =
         secret.parse::<Hash>().context("the key holds a character that is no hex digit")?.0;

@@ -172,6 +172,13 @@ impl Notes {
         self.under(key::LOCATIONS).next().is_some()
     }
 
+    pub fn large_contents_on(&self, holder: ReplicaId) -> Vec<Hash> {
+        self.large_contents()
+            .into_iter()
+            .filter(|manifest| self.claim(*manifest, holder) == Some(true))
+            .collect()
+    }
+
     /// Every large file that the log has ever placed anywhere, in order.
     pub fn large_contents(&self) -> Vec<Hash> {
         let places = self.under(key::LOCATIONS);

@@ -6,9 +6,6 @@ use std::path::Path;
 
 use super::failpoint;
 
-/// Up to this many files are synced one by one. For more, one sync of the file system is cheaper.
-pub const FEW: usize = 16;
-
 pub fn sync(file: &File) -> io::Result<()> {
     failpoint::before_write()?;
     match file.sync_all() {

@@ -10,29 +10,39 @@ use std::path::Path;
 use rustix::fs::{self, AtFlags, OFlags, RawDir, RenameFlags, ResolveFlags, Timespec, Timestamps};
 use rustix::io::Errno;
 
-use super::{Kind, Stat, durable, failpoint};
+use super::{Kind, Stamp, Stat, durable, failpoint};
 use crate::model::{Mode, Mtime, RepoPath};
 
 /// A name in a directory, and what is known of it.
 pub type Listed = (Box<[u8]>, io::Result<Stat>);
 
-pub struct Root(OwnedFd);
+pub struct Root {
+    top: OwnedFd,
+    /// Up to this many files are synced one by one, and more by one sync of the file system.
+    most_single_syncs: usize,
+}
 
 const DIRECTORY: OFlags = OFlags::DIRECTORY.union(OFlags::CLOEXEC);
 const NO_MODE: fs::Mode = fs::Mode::empty();
 
 impl Root {
     pub fn open(path: &Path) -> io::Result<Self> {
-        Ok(Self(fs::open(path, DIRECTORY, NO_MODE)?))
+        Ok(Self { top: fs::open(path, DIRECTORY, NO_MODE)?, most_single_syncs: 16 })
+    }
+
+    /// Syncing the file system also waits for other programs' writes, which a small change should
+    /// not do. A stream of large writes gains more than it loses.
+    pub fn for_bulk_writes(self) -> Self {
+        Self { most_single_syncs: 2, ..self }
     }
 
     fn dir(&self, path: &RepoPath) -> io::Result<File> {
         let bytes = if path.is_root() { b"." } else { path.as_bytes() };
         let opened =
-            match fs::openat2(&self.0, bytes, DIRECTORY, NO_MODE, ResolveFlags::NO_SYMLINKS) {
+            match fs::openat2(&self.top, bytes, DIRECTORY, NO_MODE, ResolveFlags::NO_SYMLINKS) {
                 // Kernels before 5.6, and some sandboxes, lack that call.
                 Err(Errno::NOSYS | Errno::PERM) => {
-                    let top = fs::openat(&self.0, ".", DIRECTORY, NO_MODE)?;
+                    let top = fs::openat(&self.top, ".", DIRECTORY, NO_MODE)?;
                     path.names().try_fold(top, |dir, name| {
                         fs::openat(dir, name.as_bytes(), DIRECTORY | OFlags::NOFOLLOW, NO_MODE)
                     })
@@ -90,7 +100,7 @@ impl Root {
     /// Opens a file to lock, and makes it if need be.
     pub fn lock_file(&self, name: &str) -> io::Result<File> {
         let open = |flags| {
-            fs::openat(&self.0, name, flags | OFlags::CLOEXEC, fs::Mode::from_raw_mode(0o666))
+            fs::openat(&self.top, name, flags | OFlags::CLOEXEC, fs::Mode::from_raw_mode(0o666))
         };
         Ok(open(OFlags::RDWR | OFlags::CREATE).or_else(|_| open(OFlags::RDONLY))?.into())
     }
@@ -140,7 +150,7 @@ impl Root {
         (mode, mtime): (Mode, Option<Mtime>),
         permissions: Option<u32>,
         fill: &mut dyn FnMut(&mut dyn Write) -> anyhow::Result<()>,
-    ) -> anyhow::Result<()> {
+    ) -> anyhow::Result<Stamp> {
         failpoint::before_write()?;
         let dir = self.dir(dir)?;
         let as_it_is = Timespec { tv_sec: 0, tv_nsec: fs::UTIME_OMIT };
@@ -155,7 +165,7 @@ impl Root {
             fill(&mut target)?;
             fs::symlinkat(target, &dir, name)?;
             let _ = fs::utimensat(&dir, name, &times, AtFlags::SYMLINK_NOFOLLOW);
-            return Ok(());
+            return Ok(Stat::at(&dir, name)?.stamp);
         }
         let base = permissions.unwrap_or(0o666);
         let bits = fs::Mode::from_raw_mode(match mode {
@@ -169,7 +179,7 @@ impl Root {
         }
         fill(&mut file)?;
         let _ = fs::futimens(&file, &times);
-        Ok(())
+        Ok(Stat::of(&file)?.stamp)
     }
 
     pub fn flush_dirs(&self, dirs: &BTreeSet<RepoPath>) -> io::Result<()> {
@@ -181,7 +191,7 @@ impl Root {
         let mut flushed_devices = BTreeSet::new();
         let mut previous = None;
         for &(path, name) in items {
-            let is_batch = items.len() > durable::FEW;
+            let is_batch = items.len() > self.most_single_syncs;
             if is_batch && previous.replace(path) == Some(path) {
                 continue;
             }

@@ -2,7 +2,9 @@
 
 use anyhow::Result;
 
+use super::report::{Change, CommitReport};
 use super::session::Session;
+use super::update::Large;
 use crate::branch::PackWriter;
 use crate::model::notes::{NewNotes, key};
 use crate::model::{Entry, EntryId, IdSource, Record};
@@ -46,6 +48,24 @@ impl Session<'_> {
             self.settle_branch()?;
         }
         Ok(id)
+    }
+
+    /// Appends records that the folder does not reflect yet, and updates it.
+    pub fn append_and_update(
+        &mut self,
+        pack: PackWriter,
+        records: Vec<Record>,
+        message: &str,
+    ) -> Result<CommitReport> {
+        let changes = records.iter().map(Change::from).collect();
+        let entry = Some(self.append(pack, records, NewNotes::new(), message)?);
+        self.update_folder(Large::Settle)?;
+        Ok(CommitReport {
+            entry,
+            changes,
+            skipped: Vec::new(),
+            merge: std::mem::take(&mut self.merged),
+        })
     }
 
     /// Writes nothing where there is nothing to note.

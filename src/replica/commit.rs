@@ -12,10 +12,12 @@ use super::session::Session;
 use super::update::Large;
 use crate::branch::PackWriter;
 use crate::content::{self, Holder};
-use crate::error::Hint;
+use crate::error::{Hint, refuse};
+use crate::folder::Disk;
 use crate::folder::{self, Changes, Found, Index, Intake, Recording};
 use crate::model::notes::{NewNotes, Notes};
 use crate::model::{BlobId, Content, Hash, Md5, RepoPath, Stored};
+use crate::os::Kind;
 use crate::os::Stamp;
 
 #[derive(Clone, Default)]
@@ -146,20 +148,40 @@ impl Session<'_> {
         self.save()?;
         let found = self.survey(&CommitOptions::default(), None)?;
         let changes = self.record(&found)?;
-        // A large file that has come without a record must still pass through a commit to be stored.
-        let has_unstored =
-            |file: &folder::Tracked| !file.is_stub() && !self.believes_here(&file.version.content);
-        self.is_spent |= !changes.records.is_empty()
-            || (changes.index_changed
-                && self.local.index.files().any(|(_, _, file)| has_unstored(file)));
+        self.is_spent |= !changes.records.is_empty();
         self.is_dirty |= changes.index_changed;
         Ok((changes, found))
+    }
+
+    /// Fails if the file at `path` holds work that no commit has.
+    pub fn check_committed(&self, path: &RepoPath) -> Result<()> {
+        let Some((dir, name)) = path.split() else { return Ok(()) };
+        let stat =
+            Disk::stat(&self.disk, (&dir, name.as_bytes()))?.filter(|stat| stat.kind == Kind::File);
+        let Some(stat) = stat else { return Ok(()) };
+        match self.local.index.get(&dir, &name) {
+            Some(file) if file.is_on_disk(&self.disk, (&dir, name.as_bytes()), &stat)? => Ok(()),
+            _ => refuse!("{path} has uncommitted changes"; "run `annexlog commit` first"),
+        }
     }
 
     fn believes_here(&self, content: &Content) -> bool {
         content
             .manifest()
             .is_none_or(|manifest| self.log().notes.claim(manifest, self.id) == Some(true))
+    }
+
+    /// Has the next scan read each large file that the folder has in full and our store does not.
+    fn doubt_unstored(&mut self) {
+        let notes = &self.replayed.log.notes;
+        for file in self.local.index.dirs.values_mut().flat_map(|dir| dir.files.values_mut()) {
+            file.is_settled &= file.is_stub()
+                || file
+                    .version
+                    .content
+                    .manifest()
+                    .is_none_or(|id| notes.claim(id, self.id) == Some(true));
+        }
     }
 
     /// Claims each large file that the folder has in full, and wants it here again.
@@ -179,6 +201,7 @@ impl Session<'_> {
     }
 
     pub fn commit(&mut self, options: &CommitOptions) -> Result<CommitReport> {
+        self.doubt_unstored();
         let pack = self.branch.pack_writer();
         let mut found = self.survey(options, Some(&pack))?;
         folder::remove_litter(&self.disk, &found);

@@ -75,7 +75,7 @@ impl Witnesses {
 
 impl Session<'_> {
     /// The content of large files that the folder has in full, but for `except`.
-    fn in_folder(&self, except: &[LargeFile]) -> BTreeSet<Hash> {
+    pub fn in_folder(&self, except: &[LargeFile]) -> BTreeSet<Hash> {
         let except: BTreeSet<_> = except.iter().map(|file| file.file).collect();
         let others = self
             .local

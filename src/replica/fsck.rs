@@ -1,6 +1,6 @@
-//! Checks objects, entries, caches and large content, and repairs what it can.
+//! Checks git objects, entries and caches, and repairs what it can.
 
-use std::collections::{BTreeSet, HashSet};
+use std::collections::HashSet;
 use std::io::Read;
 
 use anyhow::Result;
@@ -10,7 +10,7 @@ use super::journal::read_known;
 use super::report::Failure;
 use super::session::Session;
 use super::{CommitOptions, Replica, state};
-use crate::content::{self, Condition, Departure, Depth, Holder};
+use crate::content::Departure;
 use crate::folder::Disk;
 use crate::model::{Content, Hash, Stored};
 use crate::progress::Unit;
@@ -27,7 +27,7 @@ pub struct FsckReport {
 
 impl Session<'_> {
     /// A file in the folder that should hold this content.
-    fn open_in_folder(
+    pub fn open_in_folder(
         &self,
         is_it: impl Fn(&Content) -> bool,
     ) -> impl Iterator<Item = Box<dyn Read + Send>> {
@@ -137,9 +137,9 @@ impl Replica {
             session.close()?;
         }
         let here = self.own_store()?;
+        self.check_large(&here, &mut report)?;
         // Finishes a drop that was interrupted.
         drop(Departure::begin(&here, &self.content_dir(), &[])?);
-        self.check_large(&here, &mut report)?;
         Ok(report)
     }
 
@@ -182,100 +182,5 @@ impl Replica {
             }
         }
         branch.mend_folder_branch()
-    }
-
-    fn check_large(&self, holder: &Holder, report: &mut FsckReport) -> Result<()> {
-        let (here, notes, current) =
-            self.session(|s| Ok((s.own_store()?.clone(), s.log().notes.clone(), s.large_files())))?;
-        let name_of = |id: Hash| {
-            current
-                .iter()
-                .find(|file| file.manifest == id)
-                .map_or(format!("an old version ({id:.12})"), |file| file.path.to_string())
-        };
-        let mut all: BTreeSet<Hash> =
-            holder.manifests()?.into_iter().filter(|id| notes.knows_large(*id)).collect();
-        all.extend(
-            notes
-                .large_contents()
-                .into_iter()
-                .filter(|id| notes.claim(*id, holder.id) == Some(true)),
-        );
-        report.large_files = all.len();
-        let task = self.host.progress.start("checking large files", all.len() as u64, Unit::Items);
-        let (mut whole, mut gone, mut others) = (Vec::new(), Vec::new(), None);
-        for id in all {
-            let found = holder.examine(id)?;
-            task.advance(1);
-            let mut is_whole = found == Condition::Whole;
-            if !is_whole {
-                // Only if the file still is what was committed does it yield the same manifest.
-                self.session(|session| {
-                    let mut readers =
-                        session.open_in_folder(|content| content.manifest() == Some(id));
-                    if here.examine(id)? != Condition::Whole
-                        && let Some(mut reader) = readers.next()
-                    {
-                        content::ingest(&mut reader, &here)?;
-                    }
-                    Ok(())
-                })?;
-                is_whole = holder.examine(id)? == Condition::Whole;
-            }
-            if !is_whole && found == Condition::Damaged {
-                let sources = match &mut others {
-                    Some(sources) => sources,
-                    None => {
-                        others.insert([vec![here.clone()], self.reach(|_| true)?.holders].concat())
-                    }
-                };
-                is_whole =
-                    content::transfer(&[id], sources, holder, Depth::Hash, &*self.host.progress)?
-                        .failed
-                        .is_empty();
-            }
-            let elsewhere: Vec<String> = notes
-                .holders(id)
-                .filter(|other| *other != holder.id)
-                .map(|other| notes.name_of(other))
-                .collect();
-            match (is_whole, found) {
-                (true, Condition::Whole) if notes.claim(id, holder.id) == Some(true) => {}
-                (true, Condition::Whole) => {
-                    report.repaired.push(format!("noted that {} has {}", holder.name, name_of(id)))
-                }
-                (true, _) => report.repaired.push(format!(
-                    "repaired {} on {} from another copy",
-                    name_of(id),
-                    holder.name
-                )),
-                (false, Condition::Absent) if !elsewhere.is_empty() => {
-                    report.repaired.push(format!(
-                        "noted that {} does not have {}",
-                        holder.name,
-                        name_of(id)
-                    ));
-                }
-                (false, _) => report.failures.push(Failure {
-                    error: format!(
-                        "{} is damaged or missing on {}, and no good copy was in reach",
-                        name_of(id),
-                        holder.name
-                    ),
-                    hint: match elsewhere.is_empty() {
-                        true => "no other copy is known; a vault may have one".into(),
-                        false => format!(
-                            "the log places it on: {}; sync with one of those",
-                            elsewhere.join(", ")
-                        ),
-                    },
-                }),
-            }
-            if is_whole { whole.push(id) } else { holder.discard(id).map(|()| gone.push(id))? }
-        }
-        self.session(|session| {
-            session.note_claims(holder, &whole, true)?;
-            session.note_claims(holder, &gone, false)
-        })
     }
 }

@@ -1,6 +1,5 @@
-//! Looking at the log and at the past.
+//! The view and its files, now or at a moment in the past.
 
-use std::collections::HashSet;
 use std::io::Write;
 
 use anyhow::Result;
@@ -8,15 +7,11 @@ use serde::Serialize;
 
 use super::Replica;
 use super::journal::read_known;
-use super::report::{Change, ItemKind};
+use super::report::ItemKind;
 use super::session::Session;
 use crate::error::{Hint, refuse};
-use crate::model::notes::NewNotes;
-use crate::model::{
-    Entry, EntryId, Hash, Md5, Record, ReplicaId, RepoPath, Timestamp, Version, VersionId, quote,
-};
+use crate::model::{Entry, Hash, Md5, ReplicaId, RepoPath, Timestamp, Version};
 use crate::replay::{Listed, Timed};
-use crate::sections::Block;
 
 /// A moment in the log.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -45,70 +40,6 @@ pub struct ViewFile {
     pub mtime: i64,
     pub replica: String,
     pub large: bool,
-}
-
-#[derive(Debug, Serialize)]
-pub struct LogEntry {
-    pub id: EntryId,
-    pub replica: String,
-    pub replica_id: ReplicaId,
-    /// The time at which it counts.
-    pub timestamp: Timestamp,
-    pub wall_time: Timestamp,
-    pub message: String,
-    pub records: Vec<Change>,
-    pub notes: NewNotes,
-}
-
-#[derive(Default)]
-pub struct LogQuery {
-    pub path: RepoPath,
-    pub replica: Option<String>,
-    /// Keeps entries that change no file: settings, locations and vault markers.
-    pub with_notes: bool,
-    /// Keeps the newest so many.
-    pub limit: Option<usize>,
-}
-
-/// Follows a path back through renames and moves.
-struct Trail {
-    path: RepoPath,
-    files: HashSet<VersionId>,
-}
-
-impl Trail {
-    /// Keeps the records that touch the trail, then steps back to before the entry.
-    fn follow(&mut self, records: &mut Vec<Record>) {
-        let files_of = |record: &Record| {
-            let renamed = match record {
-                Record::Deleted { was, .. } => was.map(|was| was.file),
-                _ => record.renamed().map(|source| source.file),
-            };
-            [renamed, record.was().map(|was| was.file), record.version().map(|version| version.id)]
-                .into_iter()
-                .flatten()
-        };
-        for record in records.iter().filter(|record| record.path().is_within(&self.path)) {
-            self.files.extend(files_of(record));
-        }
-        let mut carried = Vec::new();
-        records.retain(|record| {
-            let from = match record {
-                Record::Moved { from, .. } => Some(from.clone()),
-                Record::Copied(copy) if copy.rename => Some(copy.from.path()),
-                _ => None,
-            };
-            let earlier = from.as_ref().and_then(|from| self.path.rebase(&record.path(), from));
-            carried.extend(earlier.clone().map(|earlier| (record.path(), earlier)));
-            earlier.is_some()
-                || from.iter().chain([&record.path()]).any(|path| path.is_within(&self.path))
-                || files_of(record).any(|file| self.files.contains(&file))
-        });
-        // The deepest mover decides.
-        if let Some((_, earlier)) = carried.into_iter().max() {
-            self.path = earlier;
-        }
-    }
 }
 
 impl Session<'_> {
@@ -174,33 +105,6 @@ impl Session<'_> {
         ids.into_iter().collect()
     }
 
-    fn matching_entries(&self, query: &LogQuery, mut take: impl FnMut(Timed, Entry)) -> Result<()> {
-        let replicas = query.replica.as_ref().map(|name| self.replicas_named(name));
-        if let (Some(name), Some([])) = (&query.replica, replicas.as_deref()) {
-            let known: Vec<String> =
-                self.log().heads.keys().map(|id| self.log().notes.name_of(*id)).collect();
-            refuse!("no replica is named {}", quote::one_line(name); "the log knows: {}", known.join(", "));
-        }
-        let here = self.listing().get(&query.path).map(|file| file.live.file);
-        let mut trail = (!query.path.is_root())
-            .then(|| Trail { path: query.path.clone(), files: here.into_iter().collect() });
-        let mut count = 0;
-        for next in self.entries() {
-            let (timed, mut entry) = next?;
-            if query.limit.is_some_and(|limit| count >= limit) {
-                break;
-            }
-            trail.iter_mut().for_each(|trail| trail.follow(&mut entry.records));
-            let is_by =
-                replicas.as_ref().is_none_or(|replicas| replicas.contains(&entry.header.replica));
-            if is_by && (!entry.records.is_empty() || (query.with_notes && trail.is_none())) {
-                count += 1;
-                take(timed, entry);
-            }
-        }
-        Ok(())
-    }
-
     pub fn view_item(&self, path: RepoPath, file: &Listed<'_>) -> ViewItem {
         let Version { content, mode, mtime, .. } = file.live.version;
         let file = ViewFile {
@@ -242,48 +146,6 @@ impl Replica {
             } else {
                 Ok(items)
             }
-        })
-    }
-
-    /// Newest first.
-    pub fn log(&self, query: &LogQuery) -> Result<Vec<LogEntry>> {
-        self.session(|session| {
-            let mut entries = Vec::new();
-            session.matching_entries(
-                query,
-                |timed, Entry { header, message, records, notes }| {
-                    entries.push(LogEntry {
-                        id: timed.id,
-                        replica: session.log().notes.name_of(header.replica),
-                        replica_id: header.replica,
-                        timestamp: timed.time,
-                        wall_time: header.wall_time,
-                        message,
-                        records: records.iter().map(Change::from).collect(),
-                        notes,
-                    });
-                },
-            )?;
-            Ok(entries)
-        })
-    }
-
-    /// The logical log, oldest first. Entries with notes alone have no part in it.
-    pub fn log_sections(&self, query: &LogQuery) -> Result<Vec<Block>> {
-        self.session(|session| {
-            let mut blocks: Vec<Block> = Vec::new();
-            session.matching_entries(query, |timed, entry| {
-                if !entry.records.is_empty()
-                    && blocks.last().is_none_or(|block| block.timestamp != timed.time)
-                {
-                    blocks.push(Block { timestamp: timed.time, ..Block::default() });
-                }
-                if let Some(block) = blocks.last_mut() {
-                    entry.records.iter().for_each(|record| block.add(record));
-                }
-            })?;
-            blocks.reverse();
-            Ok(blocks)
         })
     }
 

@@ -6,14 +6,18 @@ pub mod conflicts;
 mod create;
 pub mod diff;
 mod drop;
+mod exchange;
 mod fsck;
+mod fsck_large;
 pub mod history;
 mod host;
 mod intake;
 mod journal;
 mod large;
+pub mod log;
 mod recover;
 pub mod report;
+pub mod resolve;
 mod restore;
 mod session;
 pub mod settings;
@@ -28,6 +32,7 @@ mod vault_restore;
 mod vaults;
 pub mod watch;
 
+use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
@@ -35,8 +40,8 @@ use anyhow::Result;
 pub use commit::CommitOptions;
 pub use create::InitReport;
 pub use drop::OldOptions;
+pub use exchange::TransferReport;
 pub use host::Host;
-pub use large::TransferReport;
 use session::Session;
 pub use stores::{StoreInfo, StoreKind};
 pub use sync::SyncReport;
@@ -44,6 +49,7 @@ pub use vaults::RepairReport;
 
 use crate::branch::Branch;
 use crate::error::{is_caused_by, problem, refuse};
+use crate::model::Hash;
 use crate::os;
 
 /// Keys in `.git/config`.
@@ -55,8 +61,8 @@ pub struct Replica {
     host: Host,
     /// The state as the last session left it, which saves the next one from reading it again.
     remembered: Mutex<Option<state::Remembered>>,
-    /// Held while large files come in, so that a watch's workers do not all fetch the same ones.
-    receiving: Mutex<()>,
+    /// The large files that are coming in, so that a watch's workers do not all fetch the same ones.
+    receiving: Mutex<BTreeSet<Hash>>,
 }
 
 fn is_replica(dir: &Path) -> bool {

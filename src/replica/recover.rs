@@ -14,7 +14,9 @@ use crate::replay::Live;
 
 /// Files on disk that the index does not account for, by name and content.
 #[derive(Default)]
-pub struct Strays(HashMap<(Name, (Hash, Mode)), Vec<(RepoPath, Stamp)>>);
+pub struct Strays(HashMap<NameAndLook, Vec<(RepoPath, Stamp)>>);
+
+type NameAndLook = (Name, (Hash, Mode));
 
 impl Strays {
     pub fn add(&mut self, dir: &RepoPath, file: &FoundFile) {

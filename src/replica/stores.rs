@@ -231,7 +231,7 @@ impl Replica {
         self.session(|session| {
             let notes = &session.log().notes;
             let (named, remotes) = (named_stores(&session.branch)?, session.branch.remotes()?);
-            let all = notes.large_contents();
+
             let mut ids: Vec<ReplicaId> =
                 notes.names().map(|(id, _)| id).chain([session.id]).collect();
             ids.sort_unstable();
@@ -257,10 +257,7 @@ impl Replica {
                         || own.is_some()
                         || remotes.iter().any(|remote| remote.name == name),
                     dead: notes.is_dead(id),
-                    files: all
-                        .iter()
-                        .filter(|&&manifest| notes.claim(manifest, id) == Some(true))
-                        .count(),
+                    files: notes.large_contents_on(id).len(),
                     name,
                     id,
                     kind,

@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::{Result, anyhow};
 use serde::Serialize;
 
-use super::large::TransferReport;
+use super::exchange::TransferReport;
 use super::report::{CommitReport, Failure, MergeReport};
 use super::update::Large;
 use super::{CommitOptions, Replica};

@@ -39,6 +39,8 @@ struct Reverser<'a> {
     tree: &'a Tree,
     /// The version that the entry left in each file which it renamed and then edited.
     edited: HashMap<VersionId, VersionId>,
+    /// The files that the entry renamed. A record may name one by its old place.
+    renamed: HashSet<VersionId>,
     ids: IdSource,
 }
 
@@ -51,7 +53,11 @@ impl Reverser<'_> {
     fn untouched(&self, at: &Place, version: VersionId) -> Option<Standing> {
         self.standing
             .get(&version)
-            .filter(|now| Some(&now.at) == self.key(at).as_ref() && !now.is_shared)
+            .filter(|now| {
+                !now.is_shared
+                    && (Some(&now.at) == self.key(at).as_ref()
+                        || self.renamed.contains(&now.held.file))
+            })
             .cloned()
     }
 
@@ -227,6 +233,11 @@ impl Session<'_> {
             taken,
             tree: &self.log().tree,
             edited: edits.collect(),
+            renamed: entry
+                .records
+                .iter()
+                .filter_map(|record| Some(record.renamed()?.file))
+                .collect(),
             ids: fresh_ids()?,
         })
     }

@@ -32,7 +32,7 @@ pub enum Large {
 
 /// Reads any committed content that this replica has.
 pub struct Contents {
-    blobs: Blobs,
+    blobs: std::sync::Arc<Blobs>,
     store: Holder,
 }
 

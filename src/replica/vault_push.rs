@@ -73,9 +73,7 @@ impl Replica {
         for &id in due.keys() {
             let mut add = |stores: &[Holder]| {
                 let sources: Vec<&Holder> = stores.iter().collect();
-                match from_any(&sources, |source| {
-                    source.manifest(id)?.context("it does not have the file")
-                }) {
+                match from_any(&sources, |source| source.any_manifest(id)) {
                     Ok(manifest) => inventory.add_file(
                         manifest,
                         |chunk| from_any(&sources, |source| source.chunk(chunk)),

@@ -1,5 +1,6 @@
 //! Rebuilds a working replica from any K stores of a vault.
 
+use std::collections::BTreeSet;
 use std::path::Path;
 
 use anyhow::{Context, Result};
@@ -55,7 +56,7 @@ impl Replica {
         let (here, git) = (replica.own_store()?, replica.branch()?.git());
         let task = replica.host.progress.start("reading the vault", 0, Unit::Bytes);
         let (mut restored, mut whole, mut broken, mut failures) =
-            (Vec::new(), Vec::new(), Vec::new(), Vec::new());
+            (Vec::new(), BTreeSet::new(), BTreeSet::new(), Vec::new());
         let more_stores = "give more of the vault's locations and run this again";
         for version in &versions {
             let mut reader = vault.reader(version);
@@ -94,7 +95,7 @@ impl Replica {
                 .rev()
                 .try_for_each(|(_, _, tip)| session.take_in(*tip, Trust::Fetched)?)?;
             session.settle_branch()?;
-            session.note_claims(&here, &whole, true)?;
+            session.note_claims(&here, &Vec::from_iter(whole.iter().copied()), true)?;
             session.remember_vault(&vault_name, key_file, &vault)?;
             session.update_folder(Large::Settle)?;
             let current = session.large_files();
@@ -106,6 +107,16 @@ impl Replica {
                     super::large::label(&[(*id, path)].into(), *id)
                 );
                 session.fail(Failure { error, hint: more_stores.into() });
+            }
+            for file in current
+                .iter()
+                .filter(|file| !whole.contains(&file.manifest) && !broken.contains(&file.manifest))
+            {
+                let hint = "a push could not read it; `annexlog whereis` says who has it".into();
+                session.fail(Failure {
+                    error: format!("the vault lacks {}, so a stub stands for it", file.path),
+                    hint,
+                });
             }
             session.merged.failures.extend(failures.clone());
             session.tidy_repository();

@@ -225,6 +225,7 @@ impl Replica {
         &self,
         name: &str,
         replace: Option<(&[String], &Location)>,
+        discard_lost: bool,
     ) -> Result<RepairReport> {
         let mut vault = self.open_vault(name)?;
         if let Some((old, new)) = replace {
@@ -245,7 +246,7 @@ impl Replica {
             };
             self.check_outside(new)?;
             let key_file = self.vault_key_file(name)?;
-            vault.assign(
+            vault.replace(
                 &Secret::load(&key_file)?,
                 number,
                 open_place(new, Opening::CreateIfMissing, &self.access(&self.branch()?)),
@@ -254,6 +255,9 @@ impl Replica {
         }
         let repair = |vault: &Vault, writer, done: &mut Repaired| {
             let mut survey = vault.survey()?;
+            if discard_lost {
+                vault.discard_undecodable(&mut survey, writer, done)?;
+            }
             vault.repair(&mut survey, writer, Depth::Shards, done)?;
             vault.mend_rolled_back(&survey)?;
             vault.clear_temporary(&mut survey, writer, self.host.now(), done)

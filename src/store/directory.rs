@@ -30,7 +30,11 @@ fn place(key: &str) -> Result<(RepoPath, Name)> {
 impl Directory {
     pub fn open(path: &Path) -> Result<Self> {
         let root = Root::open(path).with_context(|| format!("cannot open {}", os::shown(path)))?;
-        Ok(Self { root, staging: RepoPath::new(STAGING.as_bytes())?, tidied: Once::new() })
+        Ok(Self {
+            root: root.for_bulk_writes(),
+            staging: RepoPath::new(STAGING.as_bytes())?,
+            tidied: Once::new(),
+        })
     }
 
     /// Makes the last component only: a missing parent may be a disk that is not mounted.

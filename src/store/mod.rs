@@ -36,6 +36,11 @@ pub trait Store: Send + Sync {
     /// Reads each object through, as near to it as the back end can.
     fn hashes(&self, keys: &[String]) -> Result<Vec<Option<Hash>>>;
 
+    /// Whether [`Self::hashes`] works without a download.
+    fn hashes_in_place(&self) -> bool {
+        true
+    }
+
     /// The names of the objects directly under `dir`, in no order.
     fn list(&self, dir: &str) -> Result<Vec<String>>;
 

@@ -117,7 +117,7 @@ impl Store for S3 {
         let put = async |&(key, bytes): &(&str, &[u8])| {
             self.bucket.put(&self.path(key), bytes.to_vec().into()).await.map_err(brief)
         };
-        self.each(objects.iter().map(|object| put(object))).map(drop)
+        self.each(objects.iter().map(&put)).map(drop)
     }
 
     fn put_new(&self, key: &str, bytes: &[u8]) -> Result<bool> {
@@ -142,6 +142,10 @@ impl Store for S3 {
                 Ok(self.fetch(key, None).await?.map(|bytes| Hash::of(&bytes)))
             }),
         )
+    }
+
+    fn hashes_in_place(&self) -> bool {
+        false
     }
 
     fn list(&self, dir: &str) -> Result<Vec<String>> {

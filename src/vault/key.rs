@@ -26,7 +26,9 @@ impl Secret {
     pub fn load(path: &Path) -> Result<Self> {
         let read = || {
             let mut bytes = Vec::new();
-            std::fs::File::open(path)?.take(key_file::MOST_BYTES as u64).read_to_end(&mut bytes)?;
+            std::fs::File::open(path)?
+                .take(key_file::MOST_BYTES as u64 + 1)
+                .read_to_end(&mut bytes)?;
             key_file::parse(&bytes).map(Self)
         };
         read().with_context(|| format!("cannot read the key file {}", os::shown(path)))

@@ -9,6 +9,7 @@ use crate::model::{Hash, ReplicaId, Timestamp};
 use crate::store::Store;
 
 const DIR: &str = "markers";
+pub(super) const REBUILDING_KEY: &str = "rebuilding";
 const READERS: usize = 4;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -56,6 +57,8 @@ pub(super) struct Chain {
     pub markers: Vec<Marker>,
     /// The keys of objects that pass for markers and that we did not sign.
     pub forged: Vec<String>,
+    /// It stands in for a lost store, and has yet to be given all that that one had.
+    pub is_being_rebuilt: bool,
 }
 
 fn key_of(sequence: u64) -> String {
@@ -77,7 +80,7 @@ impl Chain {
                 .filter(|marker| marker.store == number && key_of(marker.sequence) == key)
                 .ok_or(key))
         };
-        let mut chain = Self::default();
+        let mut chain = Self { is_being_rebuilt: store.has(REBUILDING_KEY)?, ..Self::default() };
         let batches = names.chunks(names.len().div_ceil(READERS).max(16));
         for batch in
             in_parallel(batches, |batch| batch.iter().map(read).collect::<Result<Vec<_>>>())
@@ -106,6 +109,12 @@ impl Chain {
 
     pub fn holds(&self, root: Hash) -> bool {
         self.last_about(root).is_some_and(|marker| marker.reverts.is_none())
+    }
+
+    /// A damaged marker may have been this root's, and a lost store may have held it.
+    pub fn may_have_held(&self, root: Hash) -> bool {
+        self.holds(root)
+            || ((self.is_being_rebuilt || !self.forged.is_empty()) && !self.refuses(root))
     }
 
     /// Whether an empty marker shuts the root out, whether or not the store ever held it.

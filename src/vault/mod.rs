@@ -4,6 +4,7 @@
 //! store first, and then a signed marker lands on each. `docs/vaults.md` has the protocol.
 
 mod challenge;
+mod cleanup;
 pub mod contents;
 mod key;
 mod marker;

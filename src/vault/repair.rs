@@ -11,13 +11,10 @@ use super::segment::{SEGMENTS_DIR, shard_key};
 use super::stripe::Stripe;
 use super::survey::Survey;
 use super::version::index_key;
-use super::{FORMAT, Marker, Vault, Version, VersionName};
+use super::{Marker, Vault, Version, VersionName};
 use crate::error::{refuse, with_hint};
-use crate::model::{Hash, ReplicaId, Timestamp};
+use crate::model::{Hash, ReplicaId};
 use crate::progress::Unit;
-
-/// Rolled-back data answers challenges for this long. The newest is kept whatever its age.
-const KEEP_ROLLED_BACK_MS: u64 = 7 * 24 * 60 * 60 * 1000;
 
 /// A compare-and-swap was lost, so the survey is out of date.
 #[derive(Debug)]
@@ -43,7 +40,7 @@ pub(super) fn raced() -> anyhow::Error {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Depth {
-    /// Reads shards only of versions whose marker a store lacks.
+    /// Reads shards only where a marker is lacking or a size is wrong.
     Markers,
     /// Reads every shard.
     Shards,
@@ -81,7 +78,7 @@ impl Vault {
         failed.map(|(share, cause)| format!("cannot reach {}: {cause}", share.name())).collect()
     }
 
-    fn land_on(
+    pub(super) fn land_on(
         &self,
         survey: &mut Survey,
         is_target: impl Fn(&Chain) -> bool,
@@ -177,7 +174,7 @@ impl Vault {
         let held: HashSet<Hash> = chain.held().iter().map(|marker| marker.root).collect();
         for version in live {
             let is_held = held.contains(&version.root);
-            if is_held && depth == Depth::Markers {
+            if is_held && depth == Depth::Markers && self.wrong_sizes(version, position)? == 0 {
                 continue;
             }
             match (self.mend_data(version, position), is_held) {
@@ -198,7 +195,29 @@ impl Vault {
                 }
             }
         }
+        if std::mem::take(&mut chain.is_being_rebuilt) {
+            self.shares[position].store()?.delete(&[super::marker::REBUILDING_KEY.into()])?;
+        }
         Ok(())
+    }
+
+    /// Rolls back the oldest version that cannot be decoded, and all that build on it, so that a
+    /// push can write their content again.
+    pub fn discard_undecodable(
+        &self,
+        survey: &mut Survey,
+        writer: ReplicaId,
+        done: &mut Repaired,
+    ) -> Result<()> {
+        if let Some(cause) = self.unreachable(survey).first() {
+            refuse!("nothing is discarded while a store is out of reach: {cause}"; "plug it in, or rebuild it with `--replace OLD NEW`");
+        }
+        let is_decodable = |version: &Version| {
+            (0..version.index.stripes.len()).all(|stripe| self.read_stripe(version, stripe).is_ok())
+        };
+        let sound = survey.live.iter().take_while(|version| is_decodable(version)).count();
+        let mut lost = survey.live.split_off(sound).into_iter().rev();
+        lost.try_for_each(|version| self.revert(survey, version.marker(self.id), writer, done))
     }
 
     /// Leaves `survey` as the stores then are. A store that could not be brought up to date counts
@@ -267,82 +286,5 @@ impl Vault {
         self.remove_forgeries(survey, done)?;
         done.problems.extend(self.unreachable(survey));
         versions.into_iter().try_for_each(|version| self.revert(survey, version, writer, done))
-    }
-
-    /// Segments that have data on a store and that no version needs. One may still be a push under
-    /// way, so they may go only after another marker has landed on every store in reach.
-    pub(super) fn spare_segments(&self, survey: &Survey, now: Timestamp) -> HashSet<String> {
-        let stores = self.shares.iter().filter_map(|share| share.store().ok());
-        let mut spare: HashSet<String> =
-            stores.flat_map(|store| store.list(SEGMENTS_DIR).unwrap_or_default()).collect();
-        for version in &survey.live {
-            spare.remove(&version.index.segment);
-        }
-        let written = survey.reachable().flat_map(|chain| {
-            chain.markers.iter().filter(|marker| chain.rolled_back(marker.root).is_some())
-        });
-        let rolled_back: Vec<Timestamp> = written.map(|marker| marker.timestamp).collect();
-        let newest = rolled_back.iter().max();
-        let kept = rolled_back
-            .iter()
-            .filter(|time| Some(*time) == newest || now < time.saturating_add(KEEP_ROLLED_BACK_MS));
-        kept.for_each(|time| spare.retain(|segment| !segment.starts_with(&format!("{time}-"))));
-        spare
-    }
-
-    /// Housekeeping: what it fails to remove is found again next time.
-    pub(super) fn remove_segments(&self, segments: &HashSet<String>) {
-        for store in self.shares.iter().filter_map(|share| share.store().ok()) {
-            for segment in segments {
-                let remove = || {
-                    let shards = store.list(&format!("data/{segment}"))?;
-                    store.delete(
-                        &shards
-                            .iter()
-                            .map(|shard| format!("data/{segment}/{shard}"))
-                            .collect::<Vec<_>>(),
-                    )?;
-                    store.delete(&[format!("{SEGMENTS_DIR}/{segment}")])
-                };
-                if let Err(error) = remove() {
-                    self.progress.detail(&format!("cannot remove segment {segment}: {error:#}"));
-                }
-            }
-        }
-    }
-
-    /// Frees what pushes left that died before their markers, after shutting them out.
-    pub fn clear_temporary(
-        &self,
-        survey: &mut Survey,
-        writer: ReplicaId,
-        now: Timestamp,
-        done: &mut Repaired,
-    ) -> Result<()> {
-        let spare = self.spare_segments(survey, now);
-        let Some(timestamp) =
-            spare.iter().filter_map(|segment| segment.split('-').next()?.parse().ok()).max()
-        else {
-            return Ok(());
-        };
-        self.require_quorum(survey)?;
-        let (root, none) = (survey.head(), Hash::default());
-        let empty = Marker {
-            format: FORMAT,
-            vault: self.id,
-            store: 0,
-            sequence: 0,
-            writer,
-            root,
-            previous_root: root,
-            metadata_root: none,
-            size: 0,
-            timestamp,
-            reverts: Some(none),
-        };
-        self.land_on(survey, |_| true, empty)?;
-        self.remove_segments(&spare);
-        done.mended.push("removed the data of pushes that died or were rolled back".into());
-        Ok(())
     }
 }

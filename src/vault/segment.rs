@@ -18,7 +18,7 @@ use crate::store::Store;
 const STRIPE_BYTES: usize = 8 << 20;
 /// Room for the cipher's tag and nonce and for padding, so that no stripe is copied to grow.
 const SPARE_BYTES: usize = 2 << 10;
-const STRIPES_IN_FLIGHT: usize = 3;
+const STRIPES_IN_FLIGHT: usize = 2;
 /// Lists every segment that has data on a store, from before its first shard until after its last is gone.
 pub(super) const SEGMENTS_DIR: &str = "segments";
 
@@ -177,7 +177,7 @@ impl Vault {
             let next: Vec<usize> = untried.by_ref().take(self.need - shards.len()).collect();
             ensure!(
                 !next.is_empty(),
-                "a stripe of version {:.12} has {} intact shards in reach, and needs {}",
+                "a stripe of version {:.12} has {} intact shards in reach, and needs {}; if that lasts, `vault repair NAME --discard-lost` lets a push write it again",
                 version.root,
                 shards.len(),
                 self.need

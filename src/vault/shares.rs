@@ -219,8 +219,16 @@ impl Vault {
         Ok((vault, existing.is_none()))
     }
 
+    /// Gives a lost store's share to another place, or says where that store is now.
+    pub fn replace(&mut self, secret: &Secret, number: usize, place: Place) -> Result<()> {
+        if let (Ok(None), Ok(store)) = (place.label(secret), &place.store) {
+            store.put(super::marker::REBUILDING_KEY, b"\n")?;
+        }
+        self.assign(secret, number, place)
+    }
+
     /// Gives a share to a place that is blank, or that has this share already.
-    pub fn assign(&mut self, secret: &Secret, number: usize, place: Place) -> Result<()> {
+    fn assign(&mut self, secret: &Secret, number: usize, place: Place) -> Result<()> {
         let (ours, found) = (self.label(number), place.label(secret));
         let Place { location, store } = place;
         let store = store.with_context(|| format!("cannot use {location}"))?;

@@ -132,19 +132,17 @@ impl Vault {
         let is_reverting = chains.iter().flatten().any(|chain| chain.rolled_back(root).is_some());
         // It counted once, so stores that lack it have lost it.
         let has_counted = self.ledger.has(root, false) && !is_reverting;
-        // A marker that is damaged may have been this one.
-        let possible_holders = chains
-            .iter()
-            .flatten()
-            .filter(|chain| chain.holds(root) || !chain.forged.is_empty())
-            .count();
+        let possible_holders =
+            chains.iter().flatten().filter(|chain| chain.may_have_held(root)).count();
         let may_have_counted = has_counted || (possible_holders >= self.quorum() && !is_reverting);
         match () {
             () if self.ledger.has(root, true) => Verdict::Cannot,
             () if holders >= self.quorum() || (may_have_counted && self.looks_decodable(root)) => {
                 Verdict::Counts
             }
-            () if holders + unreachable >= self.quorum() || (has_counted && unreachable > 0) => {
+            () if unreachable > 0
+                && (has_counted || possible_holders + unreachable >= self.quorum()) =>
+            {
                 Verdict::Undecided
             }
             () => Verdict::Cannot,
@@ -209,7 +207,19 @@ impl Vault {
 
     pub fn status(&self) -> Result<VaultStatus> {
         let survey = self.survey()?;
+        let is_whole = |version: &Version, position: usize| {
+            survey.chains[position].as_ref().is_ok_and(|chain| chain.holds(version.root))
+                && self.wrong_sizes(version, position).is_ok_and(|wrong| wrong == 0)
+        };
+        let whole: Vec<Vec<bool>> = in_parallel(0..self.shares.len(), |position| {
+            survey.live.iter().map(|version| is_whole(version, position)).collect()
+        });
         let describe = |(position, share): (usize, &super::Share)| {
+            let mut problems = survey.problems(position);
+            problems.extend(
+                (problems.is_empty() && whole[position].contains(&false))
+                    .then(|| "shards are missing or have the wrong size".into()),
+            );
             let (committed, pre_committed) =
                 survey.chains[position].as_ref().map(Chain::states).unwrap_or_default();
             StoreStatus {
@@ -218,10 +228,13 @@ impl Vault {
                 reachable: survey.chains[position].is_ok(),
                 committed: committed.map(Into::into),
                 pre_committed: pre_committed.map(Into::into),
-                problems: survey.problems(position),
+                problems,
             }
         };
-        let holders = survey.reachable().filter(|chain| chain.holds(survey.head())).count();
+        let holders = (0..survey.live.len())
+            .map(|version| whole.iter().filter(|store| store[version]).count())
+            .min()
+            .unwrap_or(0);
         Ok(VaultStatus {
             need: self.need,
             version: survey.live.last().map(Version::name),
@@ -247,9 +260,7 @@ impl Vault {
                 || chains.iter().filter(|chain| chain.holds(marker.root)).count() >= self.quorum()
         });
         let is_readable = |marker: &&Marker| {
-            // A marker that is damaged may have been this one.
-            let holders =
-                chains.iter().filter(|chain| chain.holds(marker.root) || !chain.forged.is_empty());
+            let holders = chains.iter().filter(|chain| chain.may_have_held(marker.root));
             holders.count() >= need && self.looks_decodable(marker.root)
         };
         let has_holders = |marker: &&Marker| {

@@ -31,7 +31,6 @@ pub fn beside_git(lab: &Lab) {
     let [ours, git] = lab.race(31, [("", "cd ours; annexlog status"), ("", "cd git; git status")]);
     compare("`status`, nothing changed", ours, "`git status`", git, Some(1.5));
 
-    // By URL, so that neither can link the files of a repository on the same disk.
     let [ours, git] = lab.race(
         5,
         [
@@ -39,7 +38,21 @@ pub fn beside_git(lab: &Lab) {
             ("rm -rf git2", "git clone -q --no-local git.git git2"),
         ],
     );
-    compare("`clone`", ours, "`git clone --no-local`", git, Some(1.0));
+    compare("`clone` from a URL", ours, "`git clone --no-local`", git, Some(1.0));
+    let [ours, git] = lab.race(
+        5,
+        [
+            ("rm -rf ours2", "annexlog clone ours.git ours2"),
+            ("rm -rf git2", "git clone -q --no-local git.git git2"),
+        ],
+    );
+    compare(
+        "`clone` from a path, which copies the packs",
+        ours,
+        "`git clone --no-local`",
+        git,
+        Some(1.0),
+    );
 
     let [ours, git] =
         lab.race(31, [(&our_edit(), "cd ours; annexlog commit"), (git_edit, git_commit)]);

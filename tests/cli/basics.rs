@@ -184,3 +184,23 @@ fn the_demo_converges_and_leaves_its_folders() {
     assert_eq!(desktop.read("demo-shopping.txt"), "apricots\nbread\ncoffee\ndates\nendive\n");
     assert_eq!(world.folder("mine").paths(), [".gitignore", "shopping.txt"]);
 }
+
+#[test]
+fn the_quick_start_works_as_the_readme_has_it() {
+    let project = env!("CARGO_MANIFEST_DIR");
+    World::new().top().sh(&format!("bash '{project}/tests/quick_start.sh' '{project}/README.md'"));
+}
+
+#[test]
+fn help_completions_and_the_man_page_cover_the_commands() {
+    let world = World::new();
+    let help = world.top().ok("--help");
+    ["Everyday:", "History:", "Large files:", "Vaults:", "annexlog vault push backup"]
+        .iter()
+        .for_each(|words| assert_says(&help, words));
+    assert_says(
+        world.top().sh("source <(annexlog completions bash); complete -p annexlog"),
+        "_annexlog",
+    );
+    assert_says(world.top().ok("man"), ".SS \"annexlog vault challenge\"");
+}

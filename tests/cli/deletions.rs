@@ -51,7 +51,9 @@ fn a_mass_deletion_needs_a_flag_and_can_be_taken_back() {
     laptop.ok("restore --at now");
     assert_eq!(laptop.tree(), before);
     assert!(laptop.commit().is_empty());
-    laptop.sh("rm e/1? e/2?; ! annexlog commit; annexlog restore e/10 --at now; annexlog commit");
+    laptop.sh(
+        "rm e/1? e/2?; refused annexlog commit; annexlog restore e/10 --at now; annexlog commit",
+    );
     laptop.sh("annexlog undo; rm -r e; annexlog commit --allow-mass-delete");
     assert_eq!(laptop.ok("view --format md5sum"), "");
 }

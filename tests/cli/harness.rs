@@ -245,6 +245,9 @@ impl Folder<'_> {
 
     #[track_caller]
     pub fn sh(&self, script: &str) -> String {
+        // `! command` would never stop a script, so `refused command` expects exit 1.
+        let script =
+            &format!("refused() {{ if \"$@\"; then false; else [ $? = 1 ]; fi; }}\n{script}");
         Run::of(self.program("bash").args(["-e", "-o", "pipefail", "-c", script])).ok()
     }
 

@@ -256,3 +256,55 @@ fn old_versions_go_only_when_asked_and_the_last_copy_only_by_force() {
     assert_says(laptop.fails("cat big --at 2500"), "no replica or store is known to have it");
     assert_eq!(laptop.run("drop big --force").code, Some(2));
 }
+
+#[test]
+fn two_damaged_copies_make_one_whole_file() {
+    let world = World::new();
+    let laptop = world.replica("laptop");
+    laptop.write("big", noise(1, 10 * MIB));
+    laptop.sh("annexlog store add u1 ../u1; annexlog store add u2 ../u2; annexlog sync u1 u2; annexlog drop big");
+    for (i, (checked, unplugged)) in [("u1", "u2"), ("u2", "u1")].into_iter().enumerate() {
+        flip_a_bit(&objects(&world, &format!("{checked}/chunks"))[i], |_| 0);
+        laptop.sh(&format!("mv ../{unplugged} ../away; refused annexlog fsck --store {checked}; mv ../away ../{unplugged}"));
+    }
+    assert_says(laptop.fails("fsck"), "no replica or store has big");
+    laptop
+        .sh("annexlog get big; annexlog sync; annexlog fsck --store u1; annexlog fsck --store u2");
+    assert!(laptop.bytes("big") == noise(1, 10 * MIB));
+}
+
+#[test]
+fn a_store_that_has_lost_or_rotted_content_is_refilled() {
+    let world = World::new();
+    let (laptop, _) = pair(&world);
+    flip_a_bit(&objects(&world, "hub.git/annexlog-content/chunks")[0], |_| 0);
+    laptop.sh("annexlog copy big --to origin; annexlog drop big; annexlog get big; rm -r ../hub.git/annexlog-content/manifests; annexlog sync");
+    world.clone("third").sh("annexlog sync; seq 100 | cmp - big");
+}
+
+#[test]
+fn a_damaged_manifest_stops_neither_drop_nor_fsck_and_any_twin_repairs_it() {
+    let world = World::new();
+    let (laptop, _) = pair(&world);
+    let manifest = objects(&world, "laptop/.git/annexlog-content/manifests").remove(0);
+    laptop.sh("cp big twin; seq 200 > other; annexlog sync; seq 300 > big");
+    flip_a_bit(&manifest, |_| 30);
+    laptop.sh("annexlog drop other; rm -r ../hub.git/annexlog-content; annexlog cat twin || true");
+    assert_says(laptop.ok("fsck"), "repaired");
+    laptop.sh("annexlog cat twin | cmp - twin");
+}
+
+#[test]
+fn new_content_under_a_stubs_name_is_an_edit_unless_it_was_there_first() {
+    let world = World::new();
+    let (laptop, desktop) = pair(&world);
+    laptop.sh("annexlog drop big; seq 200 > big");
+    assert_eq!(
+        (laptop.commit(), laptop.paths()),
+        (vec!["modified big".into()], vec!["big".into()])
+    );
+    laptop.sh("seq 300 > both; annexlog sync");
+    desktop.sh("seq 400 > both; git fetch; refused annexlog merge");
+    converge(&[&desktop, &laptop]);
+    assert_eq!(laptop.paths(), ["big", "both.conflict.desktop", "both"]);
+}

@@ -6,6 +6,7 @@ mod conflicts;
 mod crashes;
 mod deletions;
 mod directories;
+mod frozen;
 mod git_transport;
 mod harness;
 mod history;

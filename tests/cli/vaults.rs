@@ -92,7 +92,7 @@ fn stores_learn_nothing_and_the_key_is_never_committed() {
     let world = World::new();
     let laptop = backed_up(&world);
     assert_eq!(world.top().sh("grep -rlE 'diary|secret|laptop|1999' s1 s2 s3 --exclude-dir=markers --exclude-dir=versions --exclude=*.json || true; grep -rlE 'diary|laptop' s1 || true"), "");
-    laptop.sh("annexlog vault create inside --need 1 --key my.key ../s4; cp my.key copy; echo fine > other");
+    laptop.sh("annexlog vault create inside --need 1 --key my.key ../s4; (seq 200 | sed 's/^/# /'; cat my.key) > copy; echo fine > other");
     assert_eq!(laptop.sh("stat -c %a my.key"), "600\n");
     assert_eq!(laptop.commit(), ["new_file other"]);
     assert_says(laptop.ok("status"), "my.key: a vault's key file");
@@ -132,7 +132,11 @@ fn a_push_names_large_content_that_it_cannot_read() {
     desktop.sh("seq 3000 > theirs; echo small > small; annexlog commit; git push");
     laptop.sh("git pull; annexlog merge");
     assert_says(laptop.fails("vault push v"), "cannot read theirs");
-    assert_eq!(restored(&world, "s1 s2").paths(), ["big", "diary", "small", "theirs.annexlog"]);
+    assert_says(
+        world.top().fails("vault restore partial --key key s1 s2"),
+        "the vault lacks theirs",
+    );
+    assert_eq!(world.folder("partial").paths(), ["big", "diary", "small", "theirs.annexlog"]);
     desktop.ok("sync");
     laptop.ok("vault push v");
     assert_eq!(restored(&world, "s1 s2").tree(), desktop.tree());
@@ -277,4 +281,26 @@ fn a_push_killed_at_any_write_leaves_the_old_or_the_new_version() {
         }
     }
     assert_eq!(outcomes.len(), 2);
+}
+
+#[test]
+fn a_restored_replica_rebuilds_stores_without_losing_the_newest_version() {
+    let world = World::new();
+    let laptop = backed_up(&world);
+    laptop.sh("annexlog vault create m --need 1 --key ../key ../m1 ../m2 ../m3; annexlog vault push m; rm -r ../m2 ../m3");
+    restored(&world, "m1").sh("refused annexlog vault repair m --replace 2 ../n2; annexlog vault repair m --replace 3 ../n3");
+    assert_eq!(restored(&world, "n3").tree(), laptop.tree());
+}
+
+#[test]
+fn a_version_that_cannot_be_decoded_is_reported_and_can_be_written_again() {
+    let world = World::new();
+    let laptop = backed_up(&world);
+    laptop.sh("rm ../s[12]/data/*/00000000");
+    assert_eq!(laptop.json("vault status v")["can_lose"], serde_json::Value::Null);
+    ["vault push v", "vault repair v"]
+        .iter()
+        .for_each(|line| assert_says(laptop.fails(line), "--discard-lost"));
+    laptop.sh("annexlog vault repair v --discard-lost; annexlog vault push v; annexlog vault repair v; annexlog vault challenge v");
+    assert_every_pair_gives(&world, &laptop.tree());
 }

@@ -94,7 +94,8 @@ fn a_file_that_is_still_being_written_is_committed_once_and_holds_up_no_other() 
     laptop.write("first", "1");
     let watcher = Watcher::start(&laptop, "");
     watcher.wait_for("committed", 1);
-    let mut download = File::create(laptop.root.join("download")).unwrap();
+    let mut download = File::create(laptop.root.join("download.part")).unwrap();
+    laptop.sh("mv download.part download");
     for piece in 0..3 {
         download.write_all(b"piece").unwrap();
         laptop.write(&format!("note{piece}"), piece.to_string());
@@ -166,7 +167,7 @@ fn a_mass_deletion_pauses_commits_until_it_is_settled() {
     let watcher = Watcher::start(&laptop, "--settle 500ms");
     watcher.wait_for("committed", 1);
     for (round, way_on) in [(1, "restore --at now"), (2, "commit --allow-mass-delete")] {
-        laptop.sh("rm -r d");
+        laptop.sh("mkdir -p ../trash; for f in d/*; do mv $f ../trash; sleep 0.04; done");
         assert_says(watcher.wait_for("paused", round)[round - 1]["hint"].as_str().unwrap(), way_on);
         laptop.ok(way_on);
         watcher.wait_for("resumed", round);

@@ -16,7 +16,7 @@ pub struct Args {
 
 pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
     let (when, replica) = (context.when(args.at.as_deref())?, context.replica()?);
-    let path = context.path(&replica, &args.path)?;
+    let path = context.path(replica, &args.path)?;
     let write = replica.open_version(&path, &when)?;
     context.ui.write(write).map(|()| Outcome::Done)
 }

@@ -18,7 +18,7 @@ pub struct Args {
 
 pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
     let (ui, replica) = (context.ui, context.replica()?);
-    let report = replica.copy_to(&context.paths(&replica, &args.paths)?, &args.to)?;
+    let report = replica.copy_to(&context.paths(replica, &args.paths)?, &args.to)?;
     ui.json(&report)?;
     if report.sent.is_empty() && report.failures.is_empty() {
         ui.say("no large file to copy");

@@ -21,7 +21,7 @@ pub struct Args {
 pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
     let since = args.at.map(|at| context.when(Some(&at))).transpose()?;
     let (ui, replica) = (context.ui, context.replica()?);
-    let files = replica.diff(&context.paths(&replica, &args.paths)?, since.as_ref())?;
+    let files = replica.diff(&context.paths(replica, &args.paths)?, since.as_ref())?;
     if !ui.json(&serde_json::json!({ "files": files }))? {
         files.iter().try_for_each(|file| print_file(ui, file))?;
     }

@@ -33,7 +33,7 @@ pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
             &context.when(Some(old))?,
             OldOptions { force: args.force, dry_run: args.dry_run },
         )?,
-        None => replica.drop_files(&context.paths(&replica, &args.paths)?)?,
+        None => replica.drop_files(&context.paths(replica, &args.paths)?)?,
     };
     ui.json(&report)?;
     let verb = if args.dry_run { "would drop" } else { "dropped" };

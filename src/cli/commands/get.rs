@@ -15,7 +15,7 @@ pub struct Args {
 
 pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
     let (ui, replica) = (context.ui, context.replica()?);
-    let (large, merge) = replica.get(&context.paths(&replica, &args.paths)?)?;
+    let (large, merge) = replica.get(&context.paths(replica, &args.paths)?)?;
     ui.json(&serde_json::json!({ "large": large, "merge": merge }))?;
     let is_complete = large.failures.is_empty() && merge.is_complete();
     if is_complete && large.fetched == 0 && !merge.has_news() {

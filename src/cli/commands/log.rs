@@ -7,7 +7,7 @@ use crate::cli::ui::{Colour, Ui, safe};
 use crate::cli::words::time;
 use crate::cli::{Context, Outcome};
 use crate::model::ReplicaId;
-use crate::replica::history::{LogEntry, LogQuery};
+use crate::replica::log::{LogEntry, LogQuery};
 use crate::sections;
 
 /// Show the logical log, or one replica's chain
@@ -42,7 +42,7 @@ enum Format {
 pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
     let (ui, replica) = (context.ui, context.replica()?);
     let query = LogQuery {
-        path: context.path_or_root(&replica, args.path.as_deref())?,
+        path: context.path_or_root(replica, args.path.as_deref())?,
         replica: args.replica,
         limit: args.limit,
         with_notes: args.all,

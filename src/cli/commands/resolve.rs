@@ -3,7 +3,7 @@ use std::path::PathBuf;
 
 use crate::cli::help::example;
 use crate::cli::{Context, Outcome};
-use crate::replica::conflicts::Resolution;
+use crate::replica::resolve::Resolution;
 
 /// Settle a conflict, on every replica
 ///
@@ -27,7 +27,7 @@ pub struct Args {
 pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
     let replica = context.replica()?;
     let resolution = args.keep.map_or(Resolution::Merge, Resolution::Keep);
-    let report = replica.resolve(&context.path(&replica, &args.path)?, &resolution)?;
+    let report = replica.resolve(&context.path(replica, &args.path)?, &resolution)?;
     context.ui.json(&report)?;
     Ok(Outcome::done_if(context.ui.committed(&report)))
 }

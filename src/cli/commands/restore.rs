@@ -27,7 +27,7 @@ pub struct Args {
 
 pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
     let (ui, when, replica) = (context.ui, context.when(Some(&args.at))?, context.replica()?);
-    let path = context.path_or_root(&replica, args.path.as_deref())?;
+    let path = context.path_or_root(replica, args.path.as_deref())?;
     let report = replica.restore(&path, &when, args.to.as_deref())?;
     ui.json(&report)?;
     let (what, tally) = (

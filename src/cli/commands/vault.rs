@@ -63,6 +63,9 @@ enum Action {
         /// Rebuild a lost store's share at NEW. OLD is its location or its number
         #[arg(long, num_args = 2, value_names = ["OLD", "NEW"], action = clap::ArgAction::Set)]
         replace: Vec<String>,
+        /// Roll back a version that too many stores have lost, and all after it. The next push writes what this replica has of them
+        #[arg(long)]
+        discard_lost: bool,
     },
     /// Check a random sample of each store's blocks against its signed markers
     #[command(after_help = example("annexlog vault challenge backup"))]
@@ -153,7 +156,7 @@ pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
                 "a restore now gives the version before; the folder is unchanged".into()
             }))
         }
-        Action::Repair { name, replace } => {
+        Action::Repair { name, replace, discard_lost } => {
             let places = parse(&replace)?;
             let old: Vec<String> = replace
                 .iter()
@@ -161,8 +164,11 @@ pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
                 .cloned()
                 .chain(places.first().map(Location::to_string))
                 .collect();
-            let report =
-                context.replica()?.repair_vault(&name, places.get(1).map(|new| (&old[..], new)))?;
+            let report = context.replica()?.repair_vault(
+                &name,
+                places.get(1).map(|new| (&old[..], new)),
+                discard_lost,
+            )?;
             ui.json(&report)?;
             let verdict = if report.failures.is_empty() {
                 "every store is whole"
@@ -254,7 +260,10 @@ fn print_status(ui: &Ui, name: &str, status: &VaultStatus) -> Result<()> {
             format!("version {} counts; {} can be lost", version(name), count(spare, "more store"))
         }
         (Some(name), None) => {
-            format!("version {} counts, but too few stores in reach hold it", version(name))
+            format!(
+                "version {} counts, but too few stores in reach have all that it needs",
+                version(name)
+            )
         }
         (None, _) => "no version counts".into(),
     });

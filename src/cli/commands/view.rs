@@ -32,7 +32,7 @@ enum Format {
 
 pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
     let (ui, when, replica) = (context.ui, context.when(args.at.as_deref())?, context.replica()?);
-    let items = replica.view(&context.path_or_root(&replica, args.path.as_deref())?, &when)?;
+    let items = replica.view(&context.path_or_root(replica, args.path.as_deref())?, &when)?;
     let sums = |keep: fn(&&ViewItem) -> bool| -> Vec<(RepoPath, Md5)> {
         items
             .iter()

@@ -18,7 +18,7 @@ pub struct Args {
 
 pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
     let (ui, replica) = (context.ui, context.replica()?);
-    let files = replica.whereis(&context.paths(&replica, &args.paths)?)?;
+    let files = replica.whereis(&context.paths(replica, &args.paths)?)?;
     if ui.json(&serde_json::json!({ "files": files }))? {
         return Ok(Outcome::Done);
     }

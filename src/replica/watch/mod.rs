@@ -217,13 +217,23 @@ impl Watch {
                 }],
             );
         }
+        let in_folder = |path: &Path| {
+            RepoPath::new(os::bytes_of(path.strip_prefix(&self.replica.root).ok()?)).ok()
+        };
+        // Each half of a rename has come as an event of its own already.
+        if let [from, to] = &event.paths[..] {
+            return in_folder(from)
+                .zip(in_folder(to))
+                .iter()
+                .for_each(|(from, to)| self.pending.follow_rename(from, to));
+        }
         for path in &event.paths {
             let Ok(inside) = path.strip_prefix(&self.replica.root) else { continue };
             if let Ok(in_git) = inside.strip_prefix(".git") {
                 let is_ref = in_git.starts_with("refs") && in_git.ends_with(crate::branch::NAME);
                 self.has_git_news |=
                     is_ref || ["config", "FETCH_HEAD"].iter().any(|name| in_git == Path::new(name));
-            } else if let Ok(inside) = RepoPath::new(os::bytes_of(inside)) {
+            } else if let Some(inside) = in_folder(path) {
                 self.pending.note(inside, path, event.kind);
             }
         }

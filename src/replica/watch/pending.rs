@@ -5,7 +5,7 @@ use std::path::Path;
 use std::time::{Duration, Instant};
 
 use notify::EventKind;
-use notify::event::{AccessKind, AccessMode, CreateKind, ModifyKind};
+use notify::event::{AccessKind, AccessMode, CreateKind, ModifyKind, RenameMode};
 
 use crate::folder::is_ignore_file;
 use crate::model::RepoPath;
@@ -73,9 +73,22 @@ impl Pending {
             self.open.insert(path, Instant::now());
             return;
         }
-        self.open.remove(&path);
+        // A move may lead out of the folder, as to the trash. If not, `follow_rename` comes next.
+        let is_moved_away = kind == EventKind::Modify(ModifyKind::Name(RenameMode::From));
+        if !is_moved_away {
+            self.open.remove(&path);
+        }
         self.note_again(path);
-        self.last_deletion = kind.is_remove().then(Instant::now).or(self.last_deletion);
+        self.last_deletion =
+            (kind.is_remove() || is_moved_away).then(Instant::now).or(self.last_deletion);
+    }
+
+    /// A file stays open when it, or a directory above it, gets another name.
+    pub fn follow_rename(&mut self, from: &RepoPath, to: &RepoPath) {
+        let moved: Vec<_> = self.open.extract_if(|path, _| path.is_within(from)).collect();
+        self.open.extend(
+            moved.into_iter().filter_map(|(path, last)| Some((path.rebase(from, to)?, last))),
+        );
     }
 
     /// When the next commit should start.

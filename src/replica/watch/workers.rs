@@ -95,10 +95,11 @@ impl Shift {
             }
             let until_poll = next_poll.saturating_duration_since(Instant::now());
             match job {
-                _ if !is_done => std::thread::sleep(until_poll),
-                Job::Log(_) => drop(rings.recv_timeout(until_poll)),
+                // Every commit rings, and a remote that is down must not be called for each.
+                Job::Log(_) if !is_done => std::thread::sleep(until_poll),
                 // The log says when there is something to carry.
-                Job::Large(_) => drop(rings.recv()),
+                Job::Large(_) if is_done => drop(rings.recv()),
+                _ => drop(rings.recv_timeout(until_poll)),
             }
         }
     }

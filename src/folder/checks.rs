@@ -1,0 +1,79 @@
+//! What an update confirms about the disk just before it acts.
+
+use super::apply::{Obstacle, Step, Stop, Updater};
+use crate::model::{Name, RepoPath};
+use crate::os::{Kind, Stat};
+use std::sync::PoisonError;
+
+impl Updater<'_> {
+    /// Fails unless the directory lists this very name. Where the file system folds case or
+    /// normalises, a name can lead to a file that is another one's.
+    pub fn check_spelling(&self, dir: &RepoPath, name: &Name) -> Step {
+        let mut spellings = self.spellings.lock().unwrap_or_else(PoisonError::into_inner);
+        if spellings.get(dir).is_none_or(|names| !names.contains(name.as_bytes())) {
+            spellings.insert(
+                dir.clone(),
+                self.disk.list(dir)?.into_iter().map(|(name, _)| name).collect(),
+            );
+        }
+        if spellings[dir].contains(name.as_bytes()) {
+            Ok(())
+        } else {
+            Err(Obstacle::SameName.into())
+        }
+    }
+
+    /// Fails unless the directory on disk is still the tracked one.
+    pub fn check_dir(&self, path: &RepoPath) -> Step {
+        let (Some(tracked), Some(stat)) = (self.index.dirs.get(path), self.disk.stat_dir(path)?)
+        else {
+            return Err(Obstacle::Uncommitted.into());
+        };
+        if tracked.is_mount_point {
+            let above = self.disk.stat_dir(&path.parent().unwrap_or_default())?;
+            if above.is_some_and(|above| above.device == stat.device) {
+                return Err(Stop(
+                    Obstacle::Uncommitted,
+                    format!("the disk at {path} is not mounted"),
+                ));
+            }
+        } else if self.trusts_identities && stat.stamp.identity != tracked.identity {
+            return Err(Obstacle::Uncommitted.into());
+        }
+        Ok(())
+    }
+
+    pub fn check_not_gits(&self, dir: &RepoPath, name: &Name) -> Step {
+        if self.source.git_tracked().has(dir, name) {
+            Err(Obstacle::TrackedByGit.into())
+        } else {
+            Ok(())
+        }
+    }
+
+    /// The user has ignored the directory and removed it, so changes to it need no report.
+    pub fn is_ignored_and_gone(&self, dir: &RepoPath) -> bool {
+        self.index.dirs.get(dir).is_some_and(|dir| dir.is_ignored)
+            && matches!(self.disk.stat_dir(dir), Ok(None))
+    }
+
+    /// The tracked file's state on disk if it is unchanged, or `None` if it is gone.
+    pub fn check_leaving(&self, dir: &RepoPath, name: &Name) -> Step<Option<Stat>> {
+        let stat =
+            self.disk.stat((dir, name.as_bytes()))?.filter(|stat| stat.kind != Kind::Directory);
+        let (Some(file), Some(stat)) = (self.index.get(dir, name), stat) else { return Ok(None) };
+        if self.source.git_tracked().has(dir, name) {
+            return Ok(None);
+        }
+        if !file.is_unchanged(&stat.stamp)
+            && self.check_spelling(dir, name).is_err_and(|stop| stop.0 == Obstacle::SameName)
+        {
+            return Ok(None);
+        }
+        if file.is_on_disk(self.disk, (dir, name.as_bytes()), &stat)? {
+            Ok(Some(stat))
+        } else {
+            Err(Obstacle::Uncommitted.into())
+        }
+    }
+}

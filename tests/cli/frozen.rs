@@ -1,0 +1,71 @@
+//! What a release stored opens whole in every later one.
+
+use crate::harness::*;
+
+fn sample(world: &World) -> Folder<'_> {
+    world.top().sh(&format!("cp -r '{FIXTURES}/format-1' sample"));
+    world.folder("sample")
+}
+
+fn assert_is_the_sample(folder: &Folder<'_>, sample: &Folder<'_>) {
+    assert_eq!(folder.ok("log --format sections"), sample.read("log.expected"));
+    assert_eq!(folder.ok("view --format sections"), sample.read("view.expected"));
+    let big = format!("big={}", folder.sh("seq 600 | md5sum | head -c 32"));
+    let expected = [
+        "\"caf\\xE9\"=odd\n",
+        &big,
+        "empty/",
+        "link->notes/a.txt",
+        "run*=#!/bin/sh\n",
+        "texts/",
+        "texts/a.txt.conflict.laptop=laptop\n",
+        "texts/a.txt=desktop\n",
+        "texts/new.txt=new\n",
+        "texts/renamed.txt=two\n",
+        "twin*=#!/bin/sh\n",
+    ];
+    assert_eq!(folder.tree(), expected);
+    assert_eq!(folder.ok("cat notes/old/c.txt --at '2026-01-01 12:00'"), "gone\n");
+    assert_eq!(folder.ok("config collisions"), "last-wins\n");
+    folder.sh("annexlog cat big --at '2026-01-01 12:00' | cmp - <(seq 500); annexlog fsck");
+}
+
+#[test]
+fn a_branch_a_stub_and_a_store_of_format_1_open() {
+    let world = World::new();
+    let sample = sample(&world);
+    world.folder("hub.git").git("fetch -q ../sample/branch.bundle annexlog:annexlog");
+    let laptop = world.clone("laptop");
+    assert_eq!(laptop.read("big.annexlog"), sample.read("big.annexlog"));
+    laptop.sh(
+        "annexlog store add frozen ../sample/store; annexlog get big; annexlog fsck --store frozen",
+    );
+    assert_is_the_sample(&laptop, &sample);
+}
+
+#[test]
+fn a_vault_and_a_key_file_of_format_1_open() {
+    let world = World::new();
+    let sample = sample(&world);
+    for (name, stores) in [("first", "1 2"), ("second", "2 3"), ("all", "1 2 3")] {
+        world.folder("sample/vault").ok(&format!("vault restore ../../{name} --key key {stores}"));
+        assert_is_the_sample(&world.folder(name), &sample);
+    }
+    let all = world.folder("all");
+    assert_eq!(all.ok("vault challenge backup").matches("marker tree").count(), 3);
+    all.sh("echo later > later; annexlog commit; annexlog vault push backup");
+}
+
+#[test]
+fn a_newer_store_or_vault_is_refused_by_name() {
+    let world = World::new();
+    sample(&world).sh(r#"sed -i 's/"format":1/"format":2/' store/annexlog-store.json vault/?/annexlog-vault.json"#);
+    assert_says(
+        world.replica("laptop").fails("store add frozen ../sample/store"),
+        "upgrade annexlog",
+    );
+    assert_says(
+        world.folder("sample/vault").fails("vault restore r --key key 1 2"),
+        "upgrade annexlog",
+    );
+}
