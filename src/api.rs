@@ -86,6 +86,7 @@ impl Outcome {
 /// One folder that is kept the same as others.
 ///
 /// Its remotes, stores and settings are those that `git` and the `annexlog` command have set up.
+/// It reads no environment variable, so it has no keys for S3 stores.
 /// It prints nothing, and may be used while other processes work on the same folder.
 pub struct Replica(replica::Replica);
 

@@ -7,6 +7,7 @@ use anyhow::Result;
 
 use super::refs::tracking_ref;
 use super::{Branch, CommitId, REF};
+use crate::error::refuse;
 use crate::os;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -119,6 +120,13 @@ impl Branch {
     pub fn fetch(&self, remote: &Remote) -> Result<()> {
         if self.has_all_of(remote) == Some(true) {
             return Ok(());
+        }
+        if let Transport::Path(path) = transport_of(&remote.url, &self.root)
+            && !remote.url.starts_with(b"~")
+            && !path.exists()
+            && find_git_dir(&path).is_none()
+        {
+            refuse!("{} is not there", os::shown(&path); "if it is on a disk, plug that in; otherwise check the path");
         }
         let tracking = tracking_ref(&remote.name);
         os::clear_stale_git_lock(&self.git_dir().join(format!("{tracking}.lock")));

@@ -7,7 +7,7 @@ use crate::error::problem;
 use crate::model::{Timestamp, quote};
 use crate::replica::history::When;
 
-pub const HELP: &str = "an entry id, Unix milliseconds, 2026-03-04, '2026-03-04 15:30', '2 hours ago', yesterday or now";
+pub const HELP: &str = "an entry id, ID~ for just before it, Unix milliseconds, 2026-03-04, '2026-03-04 15:30', '2 hours ago', yesterday or now";
 
 fn ago<Z: TimeZone>(words: &[&str], now: DateTime<Z>) -> Option<DateTime<Z>> {
     let (count, unit): (u32, _) = match *words {
@@ -60,8 +60,9 @@ pub fn parse(text: &str, now: Timestamp, zone: &impl TimeZone) -> Result<When> {
     if lower == "now" {
         return Ok(When::Latest);
     }
-    if (7..=40).contains(&lower.len()) && lower.chars().all(|c| c.is_ascii_hexdigit()) {
-        return Ok(When::Entry(lower));
+    let id = lower.strip_suffix(['~', '^']).unwrap_or(&lower);
+    if (7..=40).contains(&id.len()) && id.chars().all(|c| c.is_ascii_hexdigit()) {
+        return Ok(if id == lower { When::Entry(lower) } else { When::Before(id.into()) });
     }
     let now = i64::try_from(now).ok().and_then(|now| zone.timestamp_millis_opt(now).single());
     let millis = (lower.parse().ok().filter(|millis| *millis >= 0))

@@ -171,9 +171,15 @@ fn read_patterns(disk: &dyn Disk, dir: &RepoPath, file: &[u8]) -> io::Result<Git
         return Err(io::Error::other(format!("it is larger than {MOST_BYTES} bytes")));
     }
     let mut builder = GitignoreBuilder::new(".");
-    for line in text::lines(&text::to_utf8(&bytes)) {
+    for (i, line) in
+        text::lines(&text::to_utf8(&bytes)).enumerate().filter(|(_, line)| !line.starts_with(b"#"))
+    {
+        // A guess at the code page could commit what the user meant to keep out.
+        let line = str::from_utf8(line).map_err(|_| {
+            io::Error::other(format!("line {} is not UTF-8; save the file as UTF-8", i + 1))
+        })?;
         // A pattern that cannot match is passed over, as git does.
-        let _ = builder.add_line(None, &as_git_reads_it(&String::from_utf8_lossy(line)));
+        let _ = builder.add_line(None, &as_git_reads_it(line));
     }
     builder.build().map_err(io::Error::other)
 }

@@ -97,12 +97,10 @@ impl Root {
         Ok(fs::openat(self.dir(dir)?, name, flags, NO_MODE)?.into())
     }
 
-    /// Opens a file to lock, and makes it if need be.
+    /// Opens a file to lock exclusively, and makes it if need be.
     pub fn lock_file(&self, name: &str) -> io::Result<File> {
-        let open = |flags| {
-            fs::openat(&self.top, name, flags | OFlags::CLOEXEC, fs::Mode::from_raw_mode(0o666))
-        };
-        Ok(open(OFlags::RDWR | OFlags::CREATE).or_else(|_| open(OFlags::RDONLY))?.into())
+        let flags = OFlags::RDWR | OFlags::CREATE | OFlags::CLOEXEC;
+        Ok(fs::openat(&self.top, name, flags, fs::Mode::from_raw_mode(0o666))?.into())
     }
 
     pub fn make_dir(&self, dir: &RepoPath, name: &[u8]) -> io::Result<()> {

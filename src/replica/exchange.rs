@@ -136,7 +136,9 @@ impl Replica {
             let cargo = files.into_iter().map(|(path, manifest)| (manifest, Some(path))).collect();
             self.receive(&cargo, &reach.holders, &mut report)?;
             if !report.failures.is_empty() {
-                report.failures.extend(reach.unreachable.into_iter().map(|store| store.failure));
+                report
+                    .failures
+                    .splice(..0, reach.unreachable.into_iter().map(|store| store.failure));
             }
         }
         Ok(report)

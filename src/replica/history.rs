@@ -21,6 +21,8 @@ pub enum When {
     Time(Timestamp),
     /// The start of an entry's id. If no entry has it and it is all digits, a timestamp.
     Entry(String),
+    /// Just before the entry whose id starts so.
+    Before(String),
 }
 
 #[derive(Debug, Serialize)]
@@ -48,15 +50,16 @@ impl Session<'_> {
         let prefix = match when {
             When::Latest => return Ok(None),
             When::Time(time) => return Ok(Some(*time)),
-            When::Entry(prefix) => prefix,
+            When::Entry(prefix) | When::Before(prefix) => prefix,
         };
         let matching = self
             .journal
             .entries()
             .filter(|timed| timed.as_ref().map_or(true, |t| t.id.to_string().starts_with(prefix)));
         match (&matching.take(2).collect::<Result<Vec<Timed>>>()?[..], prefix.parse()) {
+            ([only], _) if matches!(when, When::Before(_)) => Ok(Some(only.time.saturating_sub(1))),
             ([only], _) => Ok(Some(only.time)),
-            ([], Ok(time)) => Ok(Some(time)),
+            ([], Ok(time)) if matches!(when, When::Entry(_)) => Ok(Some(time)),
             ([], _) => {
                 refuse!("no entry's id starts with {prefix}"; "`annexlog log` lists the entries")
             }
@@ -122,7 +125,7 @@ impl Session<'_> {
 pub(super) fn not_in_view(path: &RepoPath, when: &When) -> anyhow::Error {
     let then =
         if *when == When::Latest { "is not in the view" } else { "was not in the view then" };
-    crate::error::problem!("{path} {then}"; "`annexlog log PATH` shows when it came and went, and `--at WHEN` looks back")
+    crate::error::problem!("{path} {then}"; "`annexlog log PATH` shows the entry that deleted it, and `--at ENTRY~` means just before that")
 }
 
 impl Replica {

@@ -48,7 +48,7 @@ pub(super) fn who_has(notes: &Notes, manifest: Hash, except: ReplicaId) -> Strin
     match names.is_empty() {
         true => "no replica or store is known to have it; `annexlog sync` may bring news".into(),
         false => format!(
-            "it is on: {}; sync there with a store that both can reach, or add one with `annexlog store add` or `git remote add`",
+            "it is on: {}; plug in or add such a store, or have such a replica sync with a store that this one can reach",
             names.join(", ")
         ),
     }

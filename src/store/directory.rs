@@ -56,9 +56,12 @@ impl Directory {
         Ok(Lock::on(self.root.lock_file(LOCK_FILE)?, true)?)
     }
 
-    /// `None` on a read-only disk or one without locks, where nobody deletes either.
+    /// `None` where nobody has ever deleted. Whoever starts now sees all that we have written.
     fn await_deletions(&self) -> Option<Lock> {
-        self.root.lock_file(LOCK_FILE).and_then(|file| Lock::on(file, false)).ok()
+        self.root
+            .open_file(&RepoPath::root(), LOCK_FILE.as_bytes())
+            .and_then(|file| Lock::on(file, false))
+            .ok()
     }
 
     fn make_dirs(&self, dir: &RepoPath, touched: &mut BTreeSet<RepoPath>) -> io::Result<()> {

@@ -66,6 +66,7 @@ fn every_form_of_when_finds_its_version() {
     let id = laptop.json("log")["entries"][1]["id"].as_str().unwrap().to_owned();
     let forms = [
         (&id[..9], "1"),
+        (&format!("{id}~"), "0"),
         (&(START + DAY).to_string(), "1"),
         ("2026-03-02", "0"),
         ("'2026-03-02 12:00'", "1"),

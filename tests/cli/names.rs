@@ -213,3 +213,13 @@ fn ignore_rules_do_not_hide_the_names_that_replay_makes() {
     desktop.sh("printf 6 > c~/y; rm note.conflict.laptop");
     assert_eq!(desktop.commit(), ["modified c~/y", "deleted note.conflict.laptop"]);
 }
+
+#[test]
+fn an_ignore_pattern_in_a_legacy_code_page_is_not_guessed_at() {
+    let world = World::new();
+    let laptop = world.replica("laptop");
+    laptop.write("d/.gitignore", b"# r\xe9sum\xe9\ncaf\xe9\n");
+    laptop.write("d/café", "private");
+    assert_says(laptop.fails("commit"), "line 2 is not UTF-8");
+    assert_eq!(laptop.records(), ["new_file d/"]);
+}

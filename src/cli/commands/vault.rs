@@ -203,6 +203,7 @@ pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
             ));
             ui.merged(&report.merge);
             ui.say("it is a new replica; to go on syncing, run `git remote add origin URL` there");
+            ui.say("if the old machine is lost, `annexlog store dead NAME` stops its large files from counting");
             Ok(Outcome::done_if(report.merge.is_complete()))
         }
     }
@@ -246,7 +247,7 @@ fn print_status(ui: &Ui, name: &str, status: &VaultStatus) -> Result<()> {
         lines.push(format!(
             "  {}  {}",
             store.number,
-            store.location.as_deref().map_or("(location not known here)".into(), safe)
+            store.location.as_deref().map_or("?".into(), safe)
         ));
         let states = [("committed    ", &store.committed), ("pre-committed", &store.pre_committed)];
         let states = states.iter().filter(|_| store.reachable);
@@ -269,7 +270,7 @@ fn print_status(ui: &Ui, name: &str, status: &VaultStatus) -> Result<()> {
     });
     lines.extend(open_questions(&status.undecided, &status.lost));
     if !status.lost.is_empty() || status.stores.iter().any(|store| !store.problems.is_empty()) {
-        lines.push(format!("run `annexlog vault repair {name}`"));
+        lines.push(format!("run `annexlog vault repair {name}`; for a store that is lost or has moved, add `--replace NUMBER NEW`"));
     }
     lines.iter().try_for_each(|line| ui.line(line))
 }
