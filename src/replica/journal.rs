@@ -23,7 +23,7 @@ use crate::replay::{History, Step, Timed};
 const FILE: &str = "journal";
 const BUFFER_BYTES: usize = 1 << 20;
 /// Entries that were just read stay in memory up to this many records, and are read again past it.
-const CACHED_RECORDS: usize = 250_000;
+const CACHED_RECORDS: usize = 1 << 20;
 
 #[derive(Debug)]
 pub struct Damaged;

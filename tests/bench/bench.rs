@@ -13,13 +13,14 @@ use measure::Lab;
 
 type Part = (&'static str, fn(&Lab));
 
-const PARTS: [Part; 7] = [
+const PARTS: [Part; 8] = [
     ("small", small::beside_git),
     ("peers", small::beside_others),
     ("large", large::one_gibibyte),
     ("huge", large::five_gibibytes),
     ("history", history::long_logs),
-    ("scale", history::ten_times_as_much),
+    ("files", history::many_files),
+    ("records", history::many_records),
     ("watch", watch::latency_and_idling),
 ];
 

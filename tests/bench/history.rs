@@ -108,47 +108,63 @@ pub fn long_logs(lab: &Lab) {
     }
 }
 
-pub fn ten_times_as_much(lab: &Lab) {
+/// Runs a script on `many` and on `few`, which is a tenth of it.
+fn ten_to_one(
+    lab: &Lab,
+    (work, against): (&str, &str),
+    runs: usize,
+    prepare: &str,
+    script: &str,
+) -> f64 {
+    let scripts =
+        ["many", "few"].map(|name| (prepare.replace("NAME", name), script.replace("NAME", name)));
+    let [many, few] =
+        lab.race(runs, scripts.each_ref().map(|(prepare, script)| (&**prepare, &**script)));
+    compare(work, many, against, few, Some(12.0));
+    many.peak_mib
+}
+
+pub fn many_files(lab: &Lab) {
     text_files(&lab.path("few"), FILES);
     text_files(&lab.path("many"), 10 * FILES);
-    let mut peak = 0f64;
-    let mut both = |work: &str, against: &str, runs, prepare: &str, script: &str| {
-        let scripts = ["many", "few"]
-            .map(|name| (prepare.replace("NAME", name), script.replace("NAME", name)));
-        let [many, few] =
-            lab.race(runs, scripts.each_ref().map(|(prepare, script)| (&**prepare, &**script)));
-        compare(work, many, against, few, Some(12.0));
-        peak = peak.max(many.peak_mib);
+    let both = |work, runs, prepare: &str, script| {
+        ten_to_one(lab, (work, "20,000"), runs, prepare, script)
     };
-    both(
-        "first `commit` of 200,000 files",
-        "20,000",
-        3,
-        "cd NAME; rm -rf .git; annexlog init",
-        "cd NAME; annexlog commit",
+    let peaks = [
+        both(
+            "first `commit` of 200,000 files",
+            3,
+            "cd NAME; rm -rf .git; annexlog init",
+            "cd NAME; annexlog commit",
+        ),
+        both("`status` in 200,000 files", 11, "", "cd NAME; annexlog status"),
+        both(
+            "`commit` of one change in 200,000 files",
+            11,
+            &format!("cd NAME; {EDIT}"),
+            "cd NAME; annexlog commit",
+        ),
+        both("`clone` of 200,000 files", 1, "", "annexlog clone NAME NAME-clone"),
+    ];
+    bound(
+        "the most memory in those four rows",
+        peaks.into_iter().fold(0.0, f64::max),
+        "MiB",
+        512.0,
     );
-    both("`status` in 200,000 files", "20,000", 11, "", "cd NAME; annexlog status");
-    both(
-        "`commit` of one change in 200,000 files",
-        "20,000",
-        11,
-        &format!("cd NAME; {EDIT}"),
-        "cd NAME; annexlog commit",
-    );
-    both("`clone` of 200,000 files", "20,000", 1, "", "annexlog clone NAME NAME-clone");
-    lab.run("rm -rf few few-clone many many-clone");
+}
 
+pub fn many_records(lab: &Lab) {
     for (name, entries) in [("few", 100), ("many", 1000)] {
         write_log(lab, &format!("{name}.git"), (entries, 1000, 10 * entries));
         lab.run(&format!("annexlog clone {name}.git {name}; annexlog -C {name} log --format sections > {name}.log"));
     }
-    both(
+    let both = |work, prepare, script| ten_to_one(lab, (work, "100,000"), 3, prepare, script);
+    let cold = both(
         "cold replay of 1,000,000 records from the branch",
-        "100,000",
-        3,
         "rm NAME/.git/annexlog/journal",
         "cd NAME; annexlog conflicts",
     );
-    both("`replay` of 1,000,000 records as text", "100,000", 3, "", "annexlog replay NAME.log");
-    bound("the most memory in those six rows", peak, "MiB", 512.0);
+    let text = both("`replay` of 1,000,000 records as text", "", "annexlog replay NAME.log");
+    bound("the most memory in those two rows", cold.max(text), "MiB", 512.0);
 }

@@ -48,8 +48,7 @@ struct Stage {
 }
 
 impl Stage {
-    fn new(scene: Scene) -> Self {
-        let world = World::new();
+    fn new(world: World, scene: Scene) -> Self {
         let work = world.folder("work");
         work.sh(
             "git init -q --bare hub.git; mkdir -p laptop/dir; cd laptop; annexlog init --name laptop; git remote add origin ../hub.git
@@ -131,7 +130,7 @@ impl Stage {
 /// Fail points exist in debug builds only.
 #[cfg(debug_assertions)]
 fn stop_at_every_write(scene: Scene) {
-    let stage = Stage::new(scene);
+    let stage = Stage::new(World::in_memory(), scene);
     for step in 1.. {
         let mut was_reached = false;
         for variable in ["ANNEXLOG_CRASH_AT", "ANNEXLOG_DISK_FULL_AT"] {
@@ -168,10 +167,11 @@ crash_tests! {
 
 #[test]
 fn random_kills_lose_nothing() {
-    let scenes = [Scene::Commit, Scene::Merge, Scene::Sync, Scene::Restore, Scene::Clone];
+    let scenes =
+        [Scene::Commit, Scene::Merge, Scene::Sync, Scene::Restore, Scene::Clone, Scene::Drop];
     let mut rng = fastrand::Rng::with_seed(1);
     for scene in scenes {
-        let stage = Stage::new(scene);
+        let stage = Stage::new(World::new(), scene);
         let (folder, start) = (stage.reset(), Instant::now());
         folder.ok(&stage.line);
         let (mut window, mut kills) = (start.elapsed(), 0);
@@ -200,7 +200,7 @@ fn random_kills_lose_nothing() {
 #[test]
 #[cfg(debug_assertions)]
 fn any_command_finishes_an_interrupted_merge() {
-    let stage = Stage::new(Scene::Merge);
+    let stage = Stage::new(World::in_memory(), Scene::Merge);
     let is_halfway = |step: &u64| {
         let folder = stage.reset();
         Run::of(folder.command("merge").env("ANNEXLOG_CRASH_AT", step.to_string()));

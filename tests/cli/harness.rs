@@ -103,16 +103,23 @@ pub struct World {
 
 impl World {
     pub fn new() -> Self {
-        Self::for_user(None)
+        Self::for_user(None, std::env::temp_dir())
+    }
+
+    /// For tests that run thousands of commands, and would spend their time waiting for syncs.
+    #[cfg(debug_assertions)]
+    pub fn in_memory() -> Self {
+        let memory = Path::new("/dev/shm");
+        Self::for_user(None, if memory.is_dir() { memory.into() } else { std::env::temp_dir() })
     }
 
     /// Root ignores permissions, so under root this world's commands run as another user.
     pub fn unprivileged() -> Self {
-        Self::for_user(is_root().then_some(NOBODY))
+        Self::for_user(is_root().then_some(NOBODY), std::env::temp_dir())
     }
 
-    fn for_user(user: Option<u32>) -> Self {
-        let dir = tempfile::Builder::new().prefix("annexlog-test-").tempdir().unwrap();
+    fn for_user(user: Option<u32>, parent: PathBuf) -> Self {
+        let dir = tempfile::Builder::new().prefix("annexlog-test-").tempdir_in(parent).unwrap();
         let bin = dir.path().join("bin");
         fs::create_dir(&bin).unwrap();
         if user.is_some() {
