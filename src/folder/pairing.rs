@@ -117,8 +117,13 @@ impl Pairing {
             }
         }
         left.retain(|left| {
-            let is_superseded = left.file.is_stub()
-                && kept.get(&left.at.name).is_some_and(|file| file.file == left.file.file);
+            let name = &left.at.name;
+            let other_form = if left.file.is_stub() {
+                kept.get(name)
+            } else {
+                holders.get(name).and_then(|stub| kept.get(stub))
+            };
+            let is_superseded = other_form.is_some_and(|other| other.file == left.file.file);
             !is_superseded
                 && twin(kept, &holders, &left.at.name, left.file.version.look()).is_none()
         });

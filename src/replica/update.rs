@@ -9,7 +9,7 @@ use anyhow::{Context, Result};
 
 use super::intake::Trust;
 use super::session::Session;
-use crate::branch::{Blobs, CommitId};
+use crate::branch::Blobs;
 use crate::content::Holder;
 use crate::error::Hint;
 use crate::folder::{self, GitTracked, Presence, Source, Wanted};
@@ -18,11 +18,11 @@ use crate::os::{self, Lock};
 use crate::progress::Progress;
 use crate::replay::{Listing, Live};
 
-/// Holds the tip that an update is applying, from its first change until the index is saved.
+/// Holds the tip that an update is applying and its [`Large`], from its first change until the index is saved.
 const MARKER: &str = "updating";
 
 /// What to do about a new version of a large file whose content is not here.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Large {
     /// Leave the older version in place, since a transfer follows.
     Await,
@@ -60,7 +60,7 @@ pub struct Supply<'a> {
     pub git_tracked: &'a GitTracked,
     pub progress: &'a dyn Progress,
     /// The marker to leave before the first change, and what it says.
-    pub marker: Option<(PathBuf, CommitId)>,
+    pub marker: Option<(PathBuf, String)>,
     pub is_resuming: bool,
 }
 
@@ -70,8 +70,8 @@ impl Source for Supply<'_> {
     }
 
     fn before_changes(&self) -> Result<()> {
-        let Some((path, tip)) = &self.marker else { return Ok(()) };
-        Ok(os::durable::replace(path, &[tip.to_string().as_bytes()])?)
+        let Some((path, text)) = &self.marker else { return Ok(()) };
+        Ok(os::durable::replace(path, &[text.as_bytes()])?)
     }
 
     fn is_resuming(&self) -> bool {
@@ -140,7 +140,7 @@ impl Session<'_> {
             lock: &self.lock,
             git_tracked: &self.git_tracked,
             progress: &*self.replica.host.progress,
-            marker: Some((marker.clone(), self.replayed.tip)),
+            marker: Some((marker.clone(), format!("{} {large:?}", self.replayed.tip))),
             is_resuming,
         };
         let updated = folder::update(&mut self.local.index, &wanted, &self.disk, &supply)
@@ -168,10 +168,11 @@ impl Session<'_> {
     pub fn finish_interrupted_update(&mut self) -> Result<()> {
         let Some(marked) = os::if_found(fs::read(self.marker()))? else { return Ok(()) };
         self.replica.host.progress.detail("finishing an interrupted update");
-        let tip = String::from_utf8_lossy(&marked)
-            .parse()
-            .ok()
-            .filter(|tip| self.branch.has_commit(*tip));
+        let marked = String::from_utf8_lossy(&marked);
+        let (tip, large) = marked.split_once(' ').unwrap_or_default();
+        let large =
+            if large == format!("{:?}", Large::Await) { Large::Await } else { Large::Settle };
+        let tip = tip.parse().ok().filter(|tip| self.branch.has_commit(*tip));
         if let Some(tip) = tip {
             self.take_in(tip, Trust::Ours)??;
         }
@@ -179,6 +180,6 @@ impl Session<'_> {
             &self.disk,
             &folder::scan(&self.disk, &self.git_tracked, &self.local.index, None)?,
         );
-        self.update(Large::Await, true)
+        self.update(large, true)
     }
 }
