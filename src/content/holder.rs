@@ -1,5 +1,6 @@
 //! A store that holds large files, and knows its own id.
 
+use std::collections::HashSet;
 use std::io::Write;
 use std::sync::Arc;
 
@@ -51,20 +52,20 @@ fn label(id: ReplicaId) -> Result<Vec<u8>> {
     Ok(serde_json::to_vec(&Label { format: FORMAT, id: Some(id.to_string()) })?)
 }
 
+/// `None` for a label that is damaged. One of another format is an error.
+fn read_label(bytes: &[u8]) -> Result<Option<ReplicaId>> {
+    let Ok(Label { format, id }) = serde_json::from_slice(bytes) else { return Ok(None) };
+    if format != FORMAT {
+        refuse!("it has store format {format}, and this annexlog reads format {FORMAT}"; "upgrade annexlog");
+    }
+    Ok(id.and_then(|id| id.parse().ok()))
+}
+
 impl Holder {
     /// `None` for a place with no label: an empty mount point is never taken for an empty store.
     pub fn open(store: Arc<dyn Store>, name: &str) -> Result<Option<Self>> {
         let Some(bytes) = store.get(LABEL_KEY)? else { return Ok(None) };
-        let label: Label = serde_json::from_slice(&bytes)
-            .with_context(|| format!("its {LABEL_KEY} is damaged"))?;
-        if label.format != FORMAT {
-            refuse!("it has store format {}, and this annexlog reads format {FORMAT}", label.format; "upgrade annexlog");
-        }
-        let id = label
-            .id
-            .unwrap_or_default()
-            .parse()
-            .with_context(|| format!("its {LABEL_KEY} is damaged"))?;
+        let id = read_label(&bytes)?.with_context(|| format!("its {LABEL_KEY} is damaged"))?;
         Ok(Some(Self { id, name: name.into(), store }))
     }
 
@@ -79,10 +80,10 @@ impl Holder {
 
     /// A replica's own store, which goes by the replica's id whatever became of its label.
     pub fn own(store: Arc<dyn Store>, name: &str, id: ReplicaId) -> Result<Self> {
-        match Self::open(store.clone(), name) {
-            Ok(Some(holder)) if holder.id == id => return Ok(holder),
-            Err(newer) if crate::error::hint_of(&newer).is_some() => return Err(newer),
-            _ => store.put(LABEL_KEY, &label(id)?)?,
+        let labelled =
+            store.get(LABEL_KEY).ok().flatten().map_or(Ok(None), |bytes| read_label(&bytes));
+        if labelled? != Some(id) {
+            store.put(LABEL_KEY, &label(id)?)?;
         }
         Ok(Self { id, name: name.into(), store })
     }
@@ -141,28 +142,38 @@ impl Holder {
         Ok(lacking)
     }
 
-    pub fn put_chunks(&self, chunks: &[(Chunk, impl AsRef<[u8]>)]) -> Result<()> {
-        let keys: Vec<String> = chunks.iter().map(|(chunk, _)| chunk.key()).collect();
-        let objects: Vec<(&str, &[u8])> =
-            keys.iter().zip(chunks).map(|(key, (_, bytes))| (&**key, bytes.as_ref())).collect();
-        if objects.is_empty() { Ok(()) } else { self.store.put_all(&objects) }
+    pub(super) fn put_each<'a, B: AsRef<[u8]> + 'a>(
+        &self,
+        objects: impl Iterator<Item = (String, &'a B)>,
+    ) -> Result<()> {
+        let objects: Vec<_> = objects.collect();
+        let borrowed: Vec<_> =
+            objects.iter().map(|(key, bytes)| (&**key, bytes.as_ref())).collect();
+        if borrowed.is_empty() { Ok(()) } else { self.store.put_all(&borrowed) }
     }
 
-    /// Declares a file whole, once its chunks are stored.
-    pub fn seal(&self, manifest: &Manifest) -> Result<Hash> {
-        let bytes = manifest.encode();
-        let id = Hash::of(&bytes);
-        self.store.put(&Manifest::key(id), &bytes)?;
+    pub fn put_chunks(&self, chunks: &[(Chunk, Vec<u8>)]) -> Result<()> {
+        self.put_each(chunks.iter().map(|(chunk, bytes)| (chunk.key(), bytes)))
+    }
+
+    /// Declares files whole, once their chunks are stored.
+    pub fn seal(&self, manifests: &[Manifest]) -> Result<()> {
+        let texts: Vec<Vec<u8>> = manifests.iter().map(Manifest::encode).collect();
+        let ids: Vec<Hash> = texts.iter().map(|text| Hash::of(text)).collect();
+        self.put_each(ids.iter().map(|id| Manifest::key(*id)).zip(&texts))?;
         // The race: a drop here may have swept a shared chunk after we saw it and before the
         // manifest could protect it. This check waits for any sweep that is under way.
-        if !self.lacking(&manifest.distinct_chunks(), Depth::Size)?.is_empty() {
-            self.store.delete(&[Manifest::key(id)])?;
-            refuse!("a chunk vanished from {} while the file was stored", self.name; "run the command again");
+        let chunks: Vec<Chunk> = manifests.iter().flat_map(Manifest::distinct_chunks).collect();
+        let swept: HashSet<Chunk> = self.lacking(&chunks, Depth::Size)?.into_iter().collect();
+        if !swept.is_empty() {
+            let broken = manifests.iter().filter(|file| file.0.iter().any(|c| swept.contains(c)));
+            self.store.delete(&broken.map(|file| Manifest::key(file.id())).collect::<Vec<_>>())?;
+            refuse!("a chunk vanished from {} while a file was stored", self.name; "run the command again");
         }
-        if self.store.has(&damaged_key(id))? {
-            self.store.delete(&[damaged_key(id)])?;
-        }
-        Ok(id)
+        let marks: Vec<String> = ids.into_iter().map(damaged_key).collect();
+        let found = self.store.sizes(&marks)?.into_iter().zip(marks);
+        let outdated: Vec<String> = found.filter_map(|(size, mark)| size.and(Some(mark))).collect();
+        if outdated.is_empty() { Ok(()) } else { self.store.delete(&outdated) }
     }
 
     /// Withdraws a file that is not whole, and deletes nothing of it: with chunks from other

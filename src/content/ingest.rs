@@ -1,95 +1,93 @@
-//! Cuts a large file into chunks and stores them, in one read and in bounded memory.
+//! Puts new large files in a replica's own store. Syncs follow the bytes, not the files, and
+//! run beside the reading.
 
-use std::collections::{HashSet, VecDeque};
+use std::collections::HashSet;
 use std::io::Read;
-use std::ops::Range;
-use std::sync::Arc;
-use std::sync::mpsc::sync_channel;
-use std::thread::ScopedJoinHandle;
+use std::path::Path;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::thread::JoinHandle;
 
 use anyhow::{Result, anyhow};
-use fastcdc::v2020::FastCDC;
-use md5::Digest as _;
 
-use super::manifest::MOST_CHUNK_BYTES;
+use super::cutting::cut;
 use super::{Chunk, Depth, Holder, Manifest};
-use crate::model::{Content, Md5, Stored};
+use crate::model::Content;
+use crate::store::{Directory, Staged};
 
-// Other sizes would cut files differently, and share no chunk with what is stored.
-const LEAST_CHUNK_BYTES: usize = 1 << 20;
-const USUAL_CHUNK_BYTES: usize = 1 << 20;
-const BATCH_BYTES: usize = 12 << 20;
+/// So much is made durable at a time, and is not written again after a crash.
+const BATCH_BYTES: usize = 64 << 20;
 
-struct Batch {
-    bytes: Vec<u8>,
-    cuts: Vec<Range<usize>>,
+/// Many threads may add to it. No file is in the store until [`Self::finish`].
+pub struct Ingest<'a> {
+    into: &'a Holder,
+    directory: Arc<Directory>,
+    taken: Mutex<Taken>,
 }
 
-/// MD5 is the slowest part and cannot be split, so it has a thread. Two more take turns at the
-/// disk, so that one writes while the other waits for its sync.
-pub fn ingest(reader: &mut dyn Read, into: &Holder) -> Result<Content> {
-    let (to_md5, for_md5) = sync_channel::<Arc<Batch>>(1);
-    std::thread::scope(|threads| {
-        let md5 = threads.spawn(|| {
-            for_md5.into_iter().fold(md5::Md5::new(), |md5, batch| md5.chain_update(&batch.bytes))
-        });
-        let (mut blake3, mut manifest, mut storing) =
-            (blake3::Hasher::new(), Manifest::default(), VecDeque::new());
-        let failed = |_| anyhow!("a worker thread failed");
-        let mut collect = |stored: ScopedJoinHandle<'_, Result<Vec<Chunk>>>| {
-            stored.join().map_err(failed)?.map(|chunks| manifest.0.extend(chunks))
-        };
-        let read = cut(reader, |batch| {
-            let batch = Arc::new(batch);
-            let _ = to_md5.send(batch.clone());
-            blake3.update(&batch.bytes);
-            storing.drain(..storing.len().saturating_sub(1)).try_for_each(&mut collect)?;
-            storing.push_back(threads.spawn(move || store_batch(&batch, into)));
-            Ok(())
-        });
-        drop(to_md5);
-        read.and(storing.into_iter().try_for_each(collect))?;
-        let (size, stored) = (manifest.size(), Stored::Chunks(into.seal(&manifest)?));
-        Ok(Content {
-            size,
-            md5: Md5(md5.join().map_err(failed)?.finalize().into()),
-            blake3: blake3.finalize().into(),
-            stored,
-        })
-    })
+#[derive(Default)]
+struct Taken {
+    chunks: HashSet<Chunk>,
+    manifests: Vec<Manifest>,
+    batch: Vec<Staged>,
+    batch_bytes: usize,
+    publishing: Option<JoinHandle<Result<bool>>>,
 }
 
-/// Hands out batches of whole chunks.
-fn cut(reader: &mut dyn Read, mut take: impl FnMut(Batch) -> Result<()>) -> Result<()> {
-    let mut bytes = Vec::with_capacity(BATCH_BYTES);
-    loop {
-        let room = BATCH_BYTES - bytes.len();
-        let is_last = reader.take(room as u64).read_to_end(&mut bytes)? < room;
-        let chunks = FastCDC::new(&bytes, LEAST_CHUNK_BYTES, USUAL_CHUNK_BYTES, MOST_CHUNK_BYTES);
-        let mut cuts: Vec<_> =
-            chunks.map(|chunk| chunk.offset..chunk.offset + chunk.length).collect();
-        // The last chunk ends where the buffer does, not where its content says.
-        let unfinished = if is_last { None } else { cuts.pop() };
-        let mut next = Vec::new();
-        if let Some(rest) = unfinished {
-            next.reserve_exact(BATCH_BYTES);
-            next.extend_from_slice(&bytes[rest.clone()]);
-            bytes.truncate(rest.start);
-        }
-        take(Batch { bytes, cuts })?;
-        if is_last {
-            return Ok(());
-        }
-        bytes = next;
+impl Taken {
+    fn await_publishing(&mut self) -> Result<()> {
+        let Some(thread) = self.publishing.take() else { return Ok(()) };
+        thread.join().map_err(|_| anyhow!("a worker thread failed"))?.map(drop)
     }
 }
 
-fn store_batch(batch: &Batch, into: &Holder) -> Result<Vec<Chunk>> {
-    let pieces = batch.cuts.iter().map(|cut| &batch.bytes[cut.clone()]);
-    let mut pieces: Vec<(Chunk, &[u8])> = pieces.map(|bytes| (Chunk::of(bytes), bytes)).collect();
-    let chunks: Vec<Chunk> = pieces.iter().map(|(chunk, _)| *chunk).collect();
-    // By hash, so that a new version never leans on a chunk that has rotted.
-    let mut lacking: HashSet<Chunk> = into.lacking(&chunks, Depth::Hash)?.into_iter().collect();
-    pieces.retain(|(chunk, _)| lacking.remove(chunk));
-    into.put_chunks(&pieces).map(|()| chunks)
+impl<'a> Ingest<'a> {
+    /// `path` is the directory of `into`.
+    pub fn begin(into: &'a Holder, path: &Path) -> Result<Self> {
+        Ok(Self { into, directory: Arc::new(Directory::open(path)?), taken: Mutex::default() })
+    }
+
+    fn taken(&self) -> MutexGuard<'_, Taken> {
+        self.taken.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Takes up to `size` bytes as one file.
+    pub fn add(&self, reader: &mut dyn Read, size: u64) -> Result<Content> {
+        let (content, manifest) = cut(reader, size, |chunk, bytes| self.add_chunk(chunk, bytes))?;
+        self.taken().manifests.push(manifest);
+        Ok(content)
+    }
+
+    fn add_chunk(&self, chunk: Chunk, bytes: &[u8]) -> Result<()> {
+        let is_new = self.taken().chunks.insert(chunk);
+        // By hash, so that a new version never leans on a chunk that has rotted.
+        if !is_new || self.into.lacking(&[chunk], Depth::Hash)?.is_empty() {
+            return Ok(());
+        }
+        let staged = self.directory.stage(&chunk.key(), bytes)?;
+        let mut taken = self.taken();
+        taken.batch.push(staged);
+        taken.batch_bytes += bytes.len();
+        if taken.batch_bytes >= BATCH_BYTES {
+            taken.await_publishing()?;
+            let (directory, batch) = (self.directory.clone(), std::mem::take(&mut taken.batch));
+            taken.publishing = Some(std::thread::spawn(move || directory.publish(&batch, true)));
+            taken.batch_bytes = 0;
+        }
+        Ok(())
+    }
+
+    pub fn finish(self) -> Result<()> {
+        let mut taken = self.taken();
+        taken.await_publishing()?;
+        self.directory.publish(&std::mem::take(&mut taken.batch), true)?;
+        self.into.seal(&taken.manifests)
+    }
+}
+
+impl Drop for Ingest<'_> {
+    fn drop(&mut self) {
+        let mut taken = self.taken();
+        let _ = taken.await_publishing();
+        self.directory.discard(&taken.batch);
+    }
 }

@@ -37,6 +37,10 @@ impl Manifest {
         format!("{}/{id}", Self::DIR)
     }
 
+    pub fn id(&self) -> Hash {
+        Hash::of(&self.encode())
+    }
+
     pub fn size(&self) -> u64 {
         self.0.iter().map(|chunk| u64::from(chunk.length)).sum()
     }

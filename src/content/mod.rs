@@ -1,5 +1,6 @@
 //! Large files: cut into chunks, kept in stores, and checked whenever they move.
 
+mod cutting;
 mod holder;
 mod ingest;
 mod manifest;
@@ -7,7 +8,7 @@ mod removal;
 mod transfer;
 
 pub use holder::{Condition, Depth, Holder};
-pub use ingest::ingest;
+pub use ingest::Ingest;
 pub use manifest::{Chunk, Manifest};
 pub use removal::{Departure, Proof, Shortfall};
 pub use transfer::{from_any, transfer};

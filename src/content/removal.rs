@@ -58,11 +58,7 @@ impl<'a> Departure<'a> {
         for &id in files {
             marks.push((mark_key(id), here.store.get(&Manifest::key(id))?.unwrap_or_default()));
         }
-        if !marks.is_empty() {
-            here.store.put_all(
-                &marks.iter().map(|(key, bytes)| (&**key, &**bytes)).collect::<Vec<_>>(),
-            )?;
-        }
+        here.put_each(marks.iter().map(|(key, bytes)| (key.clone(), bytes)))?;
         Ok(departure)
     }
 

@@ -74,7 +74,7 @@ impl Job<'_> {
             crossed.fetch_add(bytes_of(batch), Ordering::Relaxed);
             Ok(())
         })?;
-        to.seal(&manifest).map(drop)
+        to.seal(&[manifest])
     }
 }
 

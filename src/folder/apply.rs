@@ -20,6 +20,11 @@ use crate::progress::Progress;
 pub trait Source: Sync {
     /// Writes the content, and fails if it does not match its hash.
     fn write_content(&self, content: &Content, out: &mut dyn Write) -> Result<()>;
+    /// A file outside the folder that holds the content already, and that may be moved in.
+    fn take_staged(&self, _content: &Content) -> Option<tempfile::TempPath> {
+        None
+    }
+
     /// Called once, before the first change to the disk.
     fn before_changes(&self) -> Result<()>;
     /// Whether this finishes an interrupted update, which may itself have removed what is missing.

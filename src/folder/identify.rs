@@ -1,6 +1,6 @@
 //! Finds out what each scanned file holds. It reads only those that the index cannot vouch for.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::io::{self, Read};
 use std::sync::OnceLock;
 
@@ -12,7 +12,7 @@ use super::index::{Index, Tracked};
 use super::scan::{Found, FoundFile, Seen, Skip, Skipped};
 use super::stub;
 use crate::model::{Content, Hash, Mode, Mtime, RepoPath, key_file};
-use crate::os::{Kind, Stamp};
+use crate::os::{Identity, Kind, Stamp};
 use crate::progress::{Progress, Task, Unit};
 
 const ATTEMPTS: usize = 3;
@@ -25,6 +25,11 @@ pub trait Intake: Sync {
     fn take_large(&self, stamp: &Stamp, reader: &mut (dyn Read + Send)) -> Result<Content>;
     /// Whether the log has such a large file. A stub for any other is an ordinary file.
     fn knows_large(&self, content: &Content) -> bool;
+    /// Whether a large file is to count as unchanged for now.
+    fn postpones(&self, _stamp: &Stamp) -> bool {
+        false
+    }
+
     /// Reads even files whose stamps are unchanged.
     fn rehashes(&self) -> bool {
         false
@@ -62,6 +67,39 @@ impl Read for Watched<'_> {
     }
 }
 
+/// A smaller one must be looked at first, since it may be a stub or a key file.
+fn is_surely_large(stamp: &Stamp, intake: &dyn Intake) -> bool {
+    stamp.size > key_file::MOST_BYTES as u64 && stamp.size >= intake.large_from()
+}
+
+/// The large files that are no longer where the index has them.
+#[derive(Default)]
+struct Departed {
+    identities: HashSet<Identity>,
+    sizes: HashSet<u64>,
+}
+
+impl Departed {
+    fn find(disk: &dyn Disk, index: &Index) -> Self {
+        let mut departed = Self::default();
+        for (dir, name, file) in index.files() {
+            let is_in_place = || {
+                let stat = disk.stat((dir, name.as_bytes())).ok().flatten();
+                stat.is_some_and(|stat| stat.stamp.identity == file.stamp.identity)
+            };
+            if file.version.content.manifest().is_some() && !is_in_place() {
+                departed.identities.insert(file.stamp.identity);
+                departed.sizes.insert(file.stamp.size);
+            }
+        }
+        departed
+    }
+
+    fn may_include(&self, stamp: &Stamp) -> bool {
+        self.identities.contains(&stamp.identity) || self.sizes.contains(&stamp.size)
+    }
+}
+
 fn as_tracked(tracked: &Tracked) -> Seen {
     let (content, mode) = (tracked.version.content, tracked.version.mode);
     Seen { content, mode, is_stub: tracked.is_stub(), is_settled: true }
@@ -81,6 +119,15 @@ pub fn identify(
         let all = || index.files().map(|(_, _, file)| (file.stamp.identity.inode, file)).collect();
         by_inode.get_or_init(all).get(&stamp.identity.inode).copied()
     };
+    let departed = OnceLock::new();
+    // Only a settled stamp can vouch later for what was read meanwhile. And a move is recorded in
+    // one piece, or it would pass for a deletion and a new file.
+    let can_wait = |stamp: &Stamp| {
+        is_surely_large(stamp, intake)
+            && stamp.is_settled(now)
+            && intake.postpones(stamp)
+            && !departed.get_or_init(|| Departed::find(disk, index)).may_include(stamp)
+    };
     let mut unread = Vec::new();
     for (path, dir) in &mut found.dirs {
         let tracked_dir = index.dirs.get(path);
@@ -92,6 +139,9 @@ pub fn identify(
             {
                 Some(tracked) => file.seen = Some(as_tracked(tracked)),
                 None if contents.unexamined.contains(&file.name) => {}
+                None if can_wait(&file.stamp) => {
+                    found.postponed.push((path.join(&file.name), file.stamp));
+                }
                 None => unread.push((path, file, here)),
             }
         }
@@ -163,9 +213,7 @@ impl Reader<'_> {
         let is_settled = stamp.is_settled(self.now);
         let seen = |content| Some(Seen { content, mode: stamp.mode, is_stub: false, is_settled });
         let is_link = stamp.mode == Mode::Symlink;
-        let is_large = !is_link && stamp.size >= self.intake.large_from();
-        // Stubs and key files are no larger than this.
-        if is_large && stamp.size > key_file::MOST_BYTES as u64 {
+        if is_surely_large(stamp, self.intake) {
             return self.intake.take_large(stamp, &mut reader.take(stamp.size)).map(seen);
         }
         let most = if is_link { crate::model::limits::PATH_BYTES as u64 } else { stamp.size };
@@ -179,7 +227,7 @@ impl Reader<'_> {
         if key_file::is_key_file(&bytes) {
             return Ok(None);
         }
-        if is_large {
+        if !is_link && stamp.size >= self.intake.large_from() {
             return self.intake.take_large(stamp, &mut &*bytes).map(seen);
         }
         let known = self.known.get_or_init(|| {

@@ -1,6 +1,6 @@
 //! Turns the difference between the index and a scan into records. No I/O.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use super::dir_moves::match_dirs;
 use super::ignore_rules::GitTracked;
@@ -30,6 +30,8 @@ pub struct Changes {
     pub tracked_before: usize,
     /// Former mount points under which every file is gone.
     pub unplugged: Vec<RepoPath>,
+    /// Directories that a file has left for a place where it has not been read yet.
+    pub undecided: BTreeSet<RepoPath>,
 }
 
 pub fn is_mass_delete(deleted: usize, all: usize) -> bool {
@@ -297,6 +299,7 @@ impl Recorder<'_> {
                     // Forgetting it lets the next update bring it back.
                     self.changes.index_changed = true;
                 } else if self.unread.contains(&file.stamp.identity) {
+                    self.changes.undecided.insert(path.clone());
                     files.insert(name, file);
                 } else {
                     left.push(Left::new(path, &name, *file));

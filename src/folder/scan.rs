@@ -84,6 +84,8 @@ pub struct FoundDir {
 pub struct Found {
     pub dirs: BTreeMap<RepoPath, FoundDir>,
     pub skipped: Vec<Skipped>,
+    /// Large files that were left unread, because the intake wants them later.
+    pub postponed: Vec<(RepoPath, Stamp)>,
     /// Temporary files that an interrupted command left behind.
     pub litter: Vec<(RepoPath, Box<[u8]>)>,
 }

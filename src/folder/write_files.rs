@@ -8,10 +8,11 @@ use anyhow::Result;
 use rayon::prelude::*;
 
 use super::apply::{Obstacle, Step, Stop, Updater};
+use super::disk::At;
 use super::index::Tracked;
 use super::plan::Put;
 use super::stub;
-use crate::model::{Mode, Name, RepoPath};
+use crate::model::{Mode, Name, RepoPath, Version};
 use crate::os::{self, Kind, Stamp};
 use crate::progress::{Task, Unit};
 
@@ -147,23 +148,39 @@ impl Updater<'_> {
             }
         }
         self.check_not_gits(dir, name)?;
-        let mode = if file.is_stub() { Mode::File } else { file.version.mode };
         // A private file stays private when a new version replaces it.
         let permissions =
             present.filter(|stat| stat.stamp.mode != Mode::Symlink).map(|stat| stat.permissions);
         let at = (dir, temporary.as_bytes());
-        let created =
-            self.disk.create(at, (mode, file.version.mtime), permissions, &mut |out| match file
-                .is_stub()
-            {
-                true => Ok(out.write_all(stub::text(&file.version).as_bytes())?),
-                false => self.source.write_content(&file.version.content, &mut Counted(out, task)),
-            });
-        let written = created.map_err(|error| {
+        let written = self.create(at, file, permissions, task).map_err(|error| {
             let _ = self.disk.remove(at, Kind::File);
             Stop(Obstacle::Failed, format!("{error:#}"))
         })?;
         Ok(Staged::Ready { temporary, written, replaces: present.map(|stat| stat.stamp) })
+    }
+
+    fn create(
+        &self,
+        at: At<'_>,
+        file: &Tracked,
+        permissions: Option<u32>,
+        task: &dyn Task,
+    ) -> Result<Stamp> {
+        let Version { content, mode, mtime, .. } = file.version;
+        if file.is_stub() {
+            let text = stub::text(&file.version);
+            return self.disk.create(at, (Mode::File, mtime), permissions, &mut |out| {
+                Ok(out.write_all(text.as_bytes())?)
+            });
+        }
+        if let Some(staged) = self.source.take_staged(&content)
+            && let Ok(stamp) = self.disk.move_in(&staged, at, (mode, mtime), permissions)
+        {
+            return Ok(stamp);
+        }
+        self.disk.create(at, (mode, mtime), permissions, &mut |out| {
+            self.source.write_content(&content, &mut Counted(out, task))
+        })
     }
 
     /// Returns the stamp of the file that now has the name.

@@ -25,6 +25,20 @@ pub struct Root {
 const DIRECTORY: OFlags = OFlags::DIRECTORY.union(OFlags::CLOEXEC);
 const NO_MODE: fs::Mode = fs::Mode::empty();
 
+fn times_of(mtime: Option<Mtime>) -> Timestamps {
+    let as_it_is = Timespec { tv_sec: 0, tv_nsec: fs::UTIME_OMIT };
+    let last_modification =
+        mtime.map_or(as_it_is, |at| Timespec { tv_sec: at.0, tv_nsec: at.1.into() });
+    Timestamps { last_access: as_it_is, last_modification }
+}
+
+fn bits_of(mode: Mode, permissions: u32) -> fs::Mode {
+    fs::Mode::from_raw_mode(match mode {
+        Mode::Executable => permissions | 0o100 | (permissions & 0o444) >> 2,
+        _ => permissions & !0o111,
+    })
+}
+
 impl Root {
     pub fn open(path: &Path) -> io::Result<Self> {
         Ok(Self { top: fs::open(path, DIRECTORY, NO_MODE)?, most_single_syncs: 16 })
@@ -151,12 +165,7 @@ impl Root {
     ) -> anyhow::Result<Stamp> {
         failpoint::before_write()?;
         let dir = self.dir(dir)?;
-        let as_it_is = Timespec { tv_sec: 0, tv_nsec: fs::UTIME_OMIT };
-        let times = Timestamps {
-            last_access: as_it_is,
-            last_modification: mtime
-                .map_or(as_it_is, |at| Timespec { tv_sec: at.0, tv_nsec: at.1.into() }),
-        };
+        let times = times_of(mtime);
         // Where a file system refuses times or permissions, the bytes still count.
         if mode == Mode::Symlink {
             let mut target = Vec::new();
@@ -165,11 +174,7 @@ impl Root {
             let _ = fs::utimensat(&dir, name, &times, AtFlags::SYMLINK_NOFOLLOW);
             return Ok(Stat::at(&dir, name)?.stamp);
         }
-        let base = permissions.unwrap_or(0o666);
-        let bits = fs::Mode::from_raw_mode(match mode {
-            Mode::Executable => base | 0o100 | (base & 0o444) >> 2,
-            _ => base & !0o111,
-        });
+        let bits = bits_of(mode, permissions.unwrap_or(0o666));
         let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
         let mut file = File::from(fs::openat(&dir, name, flags, bits)?);
         if permissions.is_some() {
@@ -177,6 +182,23 @@ impl Root {
         }
         fill(&mut file)?;
         let _ = fs::futimens(&file, &times);
+        Ok(Stat::of(&file)?.stamp)
+    }
+
+    /// Like [`Self::create`], with a file that is written already. It fails across file systems.
+    pub fn move_in(
+        &self,
+        from: &Path,
+        (dir, name): (&RepoPath, &[u8]),
+        (mode, mtime): (Mode, Mtime),
+        permissions: Option<u32>,
+    ) -> io::Result<Stamp> {
+        failpoint::before_write()?;
+        let file = File::open(from)?;
+        let _ =
+            fs::fchmod(&file, bits_of(mode, permissions.unwrap_or(Stat::of(&file)?.permissions)));
+        let _ = fs::futimens(&file, &times_of(Some(mtime)));
+        fs::renameat(fs::CWD, from, self.dir(dir)?, name)?;
         Ok(Stat::of(&file)?.stamp)
     }
 

@@ -24,7 +24,7 @@ impl Identity {
 }
 
 /// Changes whenever the file does.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Stamp {
     pub identity: Identity,
     pub mode: Mode,

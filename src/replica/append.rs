@@ -63,8 +63,8 @@ impl Session<'_> {
         Ok(CommitReport {
             entry,
             changes,
-            skipped: Vec::new(),
             merge: std::mem::take(&mut self.merged),
+            ..CommitReport::default()
         })
     }
 

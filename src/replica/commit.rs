@@ -1,6 +1,6 @@
 //! Records the folder's changes as one entry.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
 use std::io::Read;
 
 use anyhow::{Context, Result};
@@ -11,7 +11,7 @@ use super::report::{Change, CommitReport};
 use super::session::Session;
 use super::update::Large;
 use crate::branch::PackWriter;
-use crate::content::{self, Holder};
+use crate::content::Ingest;
 use crate::error::{Hint, refuse};
 use crate::folder::Disk;
 use crate::folder::{self, Changes, Found, Index, Intake, Recording};
@@ -19,6 +19,8 @@ use crate::model::notes::{NewNotes, Notes};
 use crate::model::{BlobId, Content, Hash, Md5, RepoPath, Stored};
 use crate::os::Kind;
 use crate::os::Stamp;
+
+const CANNOT_STORE: &str = "cannot store a large file";
 
 #[derive(Clone, Default)]
 pub struct CommitOptions {
@@ -30,6 +32,9 @@ pub struct CommitOptions {
     pub scope: Option<BTreeSet<RepoPath>>,
     /// Files that are still being written.
     pub deferred: BTreeSet<RepoPath>,
+    /// If set, large files are postponed until the caller has read them into the store, which it
+    /// can do without the lock. These are the ones that it has read, or with `None` has failed to.
+    pub read_ahead: Option<HashMap<Stamp, Option<Content>>>,
 }
 
 /// Takes content in, or with no `storage` only hashes it.
@@ -37,7 +42,9 @@ struct Reading<'a> {
     notes: &'a Notes,
     index: &'a Index,
     options: &'a CommitOptions,
-    storage: Option<(&'a PackWriter, &'a Holder)>,
+    storage: Option<(&'a PackWriter, &'a Ingest<'a>)>,
+    /// What [`CommitOptions::read_ahead`] has, as far as it is still in the store.
+    ready: HashMap<Stamp, Content>,
 }
 
 impl Intake for Reading<'_> {
@@ -56,8 +63,11 @@ impl Intake for Reading<'_> {
     }
 
     fn take_large(&self, stamp: &Stamp, reader: &mut (dyn Read + Send)) -> Result<Content> {
-        if let Some((_, store)) = self.storage {
-            return content::ingest(reader, store).context("cannot store a large file");
+        if let Some(content) = self.ready.get(stamp) {
+            return Ok(*content);
+        }
+        if let Some((_, ingest)) = self.storage {
+            return ingest.add(reader, stamp.size).context(CANNOT_STORE);
         }
         // A size that no tracked file has is new content, and a trial need not read gigabytes to say so.
         let has_size =
@@ -76,6 +86,10 @@ impl Intake for Reading<'_> {
 
     fn knows_large(&self, content: &Content) -> bool {
         content.manifest().is_some_and(|manifest| self.notes.knows_large(manifest))
+    }
+
+    fn postpones(&self, stamp: &Stamp) -> bool {
+        self.options.read_ahead.as_ref().is_some_and(|read| !read.contains_key(stamp))
     }
 
     fn rehashes(&self) -> bool {
@@ -120,17 +134,21 @@ impl Session<'_> {
         let mut found = folder::scan(&self.disk, &self.git_tracked, index, options.scope.as_ref())
             .context("cannot read the folder")?;
         options.deferred.iter().for_each(|path| found.defer(path));
-        let storage = pack.map(|pack| anyhow::Ok((pack, self.own_store()?))).transpose()?;
-        let reading = Reading { notes: &self.log().notes, index, options, storage };
-        folder::identify(
-            &mut found,
-            &self.disk,
-            index,
-            &reading,
-            now,
-            &*self.replica.host.progress,
-        )
-        .hint("free some space, and run the command again")?;
+        let (here, mut ready) = (self.own_store()?, HashMap::new());
+        for (stamp, content) in options.read_ahead.iter().flatten() {
+            // A drop may have come in between.
+            let is_stored = |content: &Content| {
+                content.manifest().is_some_and(|id| here.has(id).unwrap_or(false))
+            };
+            ready.extend(content.filter(is_stored).map(|content| (*stamp, content)));
+        }
+        let ingest = Ingest::begin(here, &self.replica.content_dir())?;
+        let storage = pack.map(|pack| (pack, &ingest));
+        let reading = Reading { notes: &self.log().notes, index, options, storage, ready };
+        let progress = &*self.replica.host.progress;
+        folder::identify(&mut found, &self.disk, index, &reading, now, progress)
+            .and_then(|()| ingest.finish().context(CANNOT_STORE))
+            .hint("free some space, and run the command again")?;
         Ok(found)
     }
 
@@ -187,7 +205,7 @@ impl Session<'_> {
     /// Claims each large file that the folder has in full, and wants it here again.
     fn claim_large_files(&mut self) -> Result<NewNotes> {
         let mut notes = NewNotes::new();
-        let mut undropped = Vec::new();
+        let mut undropped = BTreeSet::new();
         for (_, _, file) in self.local.index.files().filter(|(_, _, file)| !file.is_stub()) {
             let Some(manifest) = file.version.content.manifest() else { continue };
             undropped.extend(self.local.dropped.get(&file.file).copied());
@@ -203,16 +221,17 @@ impl Session<'_> {
     pub fn commit(&mut self, options: &CommitOptions) -> Result<CommitReport> {
         self.doubt_unstored();
         let pack = self.branch.pack_writer();
-        let mut found = self.survey(options, Some(&pack))?;
+        let found = self.survey(options, Some(&pack))?;
         folder::remove_litter(&self.disk, &found);
         let changes = self.record(&found)?;
-        let mut report =
-            CommitReport { skipped: std::mem::take(&mut found.skipped), ..CommitReport::default() };
-        drop(found);
+        let Found { skipped, postponed, dirs, .. } = found;
+        drop(dirs);
+        let mut report = CommitReport { skipped, postponed, ..CommitReport::default() };
         if !options.allow_mass_delete {
             check_mass_delete(&changes)?;
         }
         self.is_dirty |= changes.index_changed;
+        report.undecided = changes.undecided;
         let notes = self.claim_large_files()?;
         if changes.records.is_empty() {
             drop(pack);

@@ -12,6 +12,7 @@ use super::report::Failure;
 use super::session::Session;
 use super::update::Large;
 use crate::content::{Departure, Holder, Proof, Shortfall};
+use crate::model::notes::{ABSENT, NewNotes, key};
 use crate::model::{Hash, RepoPath};
 use crate::progress::Unit;
 
@@ -152,15 +153,21 @@ impl Replica {
             let (in_full, shared, here) =
                 (session.in_folder(&[]), session.in_folder(&files), session.own_store()?.clone());
             let mut at_stake = BTreeSet::new();
-            let mut present = Vec::new();
+            let (mut present, mut declined) = (Vec::new(), NewNotes::new());
             for file in files {
                 if in_full.contains(&file.manifest) || here.has(file.manifest)? {
                     at_stake.extend((!shared.contains(&file.manifest)).then_some(file.manifest));
                     present.push(file);
                 } else {
                     session.is_dirty |= session.local.dropped.insert(file.file);
+                    // So that no peer sends it here, and a rebuilt index still knows of the drop.
+                    let is_unsaid = session.log().notes.claim(file.manifest, here.id).is_none();
+                    declined.extend(
+                        is_unsaid.then(|| (key::location(file.manifest, here.id), ABSENT.into())),
+                    );
                 }
             }
+            session.append_notes(declined, "note large files that are not wanted here")?;
             Ok((here, present, at_stake))
         })?;
         if files.is_empty() {
@@ -171,7 +178,7 @@ impl Replica {
             Departure::begin(&here, &self.content_dir(), &Vec::from_iter(at_stake.clone()))?;
         let task = self.host.progress.start(
             "checking other copies",
-            files.iter().map(|file| file.size).sum(),
+            files.iter().map(|file| file.content.size).sum(),
             Unit::Bytes,
         );
         let mut proofs: BTreeMap<Hash, Proof> = BTreeMap::new();
@@ -186,7 +193,7 @@ impl Replica {
                     )),
                 }
             }
-            task.advance(file.size);
+            task.advance(file.content.size);
             !at_stake.contains(&file.manifest) || proofs.contains_key(&file.manifest)
         });
         drop(task);
@@ -207,7 +214,7 @@ impl Replica {
         })?;
         report.dropped = files
             .into_iter()
-            .map(|file| Dropped { path: file.path, size: file.size, last_copy: false })
+            .map(|file| Dropped { path: file.path, size: file.content.size, last_copy: false })
             .collect();
         Ok(report)
     }

@@ -12,7 +12,6 @@ use crate::model::{Hash, ReplicaId, RepoPath};
 use anyhow::Result;
 use serde::Serialize;
 use std::collections::BTreeSet;
-use std::sync::{MutexGuard, PoisonError};
 
 #[derive(Debug, Serialize)]
 pub struct Moved {
@@ -82,10 +81,6 @@ impl Session<'_> {
 }
 
 impl Replica {
-    fn receiving(&self) -> MutexGuard<'_, BTreeSet<Hash>> {
-        self.receiving.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
     fn send(
         &self,
         cargo: &Cargo,
@@ -200,11 +195,12 @@ impl Replica {
                 inbound.into_iter().map(|file| (file.manifest, Some(file.path))).collect();
             Ok((session.own_store()?.clone(), current, inbound))
         })?;
-        report.is_postponed =
-            inbound.extract_if(.., |manifest, _| !self.receiving().insert(*manifest)).count() > 0;
+        report.is_postponed = self.arrivals.claim(&mut inbound);
         if !inbound.is_empty() {
             let received = self.receive(&inbound, &holders, &mut report);
-            self.receiving().retain(|manifest| !inbound.contains_key(manifest));
+            let arrived = current.iter().filter(|file| inbound.contains_key(&file.manifest));
+            self.arrivals.stage(arrived.map(|file| file.content), &here);
+            self.arrivals.release(&inbound);
             received?;
         }
         for store in &holders {
@@ -224,8 +220,13 @@ impl Replica {
     ) -> Result<()> {
         self.session(|session| {
             if session.log().notes.knows_any_large() {
-                let is_more_coming = !self.receiving().is_empty();
-                session.update_folder(if is_more_coming { Large::Await } else { Large::Settle })?;
+                let coming = self.arrivals.claimed();
+                session.update_folder(if coming.is_empty() {
+                    Large::Settle
+                } else {
+                    Large::Await
+                })?;
+                self.arrivals.discard_unused(&coming);
                 report.only_here = session.only_here();
                 merged.then(std::mem::take(&mut session.merged));
             }

@@ -9,7 +9,7 @@ use super::fsck::FsckReport;
 use super::large::{Cargo, label};
 use super::report::Failure;
 use super::session::Session;
-use crate::content::{self, Condition, Holder};
+use crate::content::{self, Condition, Holder, Ingest};
 use crate::model::Hash;
 use crate::progress::Unit;
 
@@ -21,7 +21,9 @@ impl Session<'_> {
             if here.examine(id)? == Condition::Whole {
                 break;
             }
-            content::ingest(&mut reader, here)?;
+            let ingest = Ingest::begin(here, &self.replica.content_dir())?;
+            ingest.add(&mut reader, u64::MAX)?;
+            ingest.finish()?;
         }
         Ok(())
     }

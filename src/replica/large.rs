@@ -11,7 +11,7 @@ use super::session::Session;
 use crate::content::Holder;
 use crate::error::refuse;
 use crate::model::notes::{NewNotes, Notes, key};
-use crate::model::{Hash, ReplicaId, RepoPath, VersionId};
+use crate::model::{Content, Hash, ReplicaId, RepoPath, VersionId};
 
 /// A large file in the view, or a large conflict copy.
 #[derive(Clone)]
@@ -19,7 +19,7 @@ pub struct LargeFile {
     pub path: RepoPath,
     pub file: VersionId,
     pub manifest: Hash,
-    pub size: u64,
+    pub content: Content,
 }
 
 #[derive(Debug, Serialize)]
@@ -64,12 +64,7 @@ impl Session<'_> {
             listing.files(|file| file.live.version.content.manifest().is_some()).into_iter();
         let describe = |(path, file): (RepoPath, &crate::replay::Listed<'_>)| {
             let content = file.live.version.content;
-            Some(LargeFile {
-                path,
-                file: file.live.file,
-                manifest: content.manifest()?,
-                size: content.size,
-            })
+            Some(LargeFile { path, file: file.live.file, manifest: content.manifest()?, content })
         };
         large.filter_map(describe).collect()
     }
@@ -142,13 +137,13 @@ impl Replica {
             } else {
                 session.select_large(paths)?
             };
-            let locate = |LargeFile { path, manifest, size, .. }| {
+            let locate = |LargeFile { path, manifest, content, .. }| {
                 let mut copies: Vec<String> =
                     notes.holders(manifest).map(|id| notes.name_of(id)).collect();
                 copies.sort();
                 Whereabouts {
                     path,
-                    size,
+                    size: content.size,
                     here: notes.claim(manifest, session.id) == Some(true),
                     copies,
                 }

@@ -1,6 +1,7 @@
 //! The operations on one replica: commit, merge, sync, history, large files, watch.
 
 mod append;
+mod arrivals;
 mod commit;
 pub mod conflicts;
 mod create;
@@ -32,7 +33,6 @@ mod vault_restore;
 mod vaults;
 pub mod watch;
 
-use std::collections::BTreeSet;
 use std::path::{Path, PathBuf};
 use std::sync::Mutex;
 
@@ -49,7 +49,7 @@ pub use vaults::RepairReport;
 
 use crate::branch::Branch;
 use crate::error::{is_caused_by, problem, refuse};
-use crate::model::Hash;
+
 use crate::os;
 
 /// Keys in `.git/config`.
@@ -61,8 +61,7 @@ pub struct Replica {
     host: Host,
     /// The state as the last session left it, which saves the next one from reading it again.
     remembered: Mutex<Option<state::Remembered>>,
-    /// The large files that are coming in, so that a watch's workers do not all fetch the same ones.
-    receiving: Mutex<BTreeSet<Hash>>,
+    arrivals: arrivals::Arrivals,
 }
 
 fn is_replica(dir: &Path) -> bool {
@@ -72,7 +71,7 @@ fn is_replica(dir: &Path) -> bool {
 
 impl Replica {
     fn at(root: PathBuf, host: Host) -> Self {
-        Self { root, host, remembered: Mutex::default(), receiving: Mutex::default() }
+        Self { root, host, remembered: Mutex::default(), arrivals: Default::default() }
     }
 
     /// Opens the replica that holds `dir`.

@@ -7,6 +7,7 @@ use anyhow::Result;
 
 use super::commit::CommitOptions;
 use super::session::Session;
+use super::state::Local;
 use crate::folder::{Found, FoundFile, Index, Presence, Tracked, TrackedDir, Wanted, stub};
 use crate::model::{DirId, Hash, Mode, Name, Record, RepoPath, VersionId};
 use crate::os::Stamp;
@@ -184,7 +185,19 @@ impl Session<'_> {
             }
         }
         self.recognise(strays, Past::LeftByOthers, &mut index)?;
-        self.local.index = index;
+        // The log remembers a drop as this replica's word that it no longer has the content.
+        let is_dropped = |file: &&Tracked| {
+            let claim =
+                file.version.content.manifest().and_then(|id| self.log().notes.claim(id, self.id));
+            file.is_stub() && claim == Some(false)
+        };
+        let dropped = index
+            .files()
+            .map(|(_, _, file)| file)
+            .filter(is_dropped)
+            .map(|file| file.file)
+            .collect();
+        self.local = Local { index, dropped };
         Ok(())
     }
 }

@@ -1,11 +1,14 @@
 //! The parts that many operations' reports share. Their JSON form is in `docs/json.md`.
 
+use std::collections::BTreeSet;
+
 use serde::Serialize;
 
 use super::conflicts::ConflictCopy;
 use crate::error::hint_of;
 use crate::folder::{Skip, Skipped, Updated};
 use crate::model::{EntryId, Md5, Mode, Record, Removal, RepoPath};
+use crate::os::Stamp;
 
 /// A part of the work that failed while the rest went on.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize)]
@@ -136,6 +139,12 @@ pub struct CommitReport {
     pub entry: Option<EntryId>,
     pub changes: Vec<Change>,
     pub skipped: Vec<Skipped>,
+    /// Large files that wait to be read ahead.
+    #[serde(skip)]
+    pub postponed: Vec<(RepoPath, Stamp)>,
+    /// Directories that the next commit must list again.
+    #[serde(skip)]
+    pub undecided: BTreeSet<RepoPath>,
     /// A commit can settle a conflict or make one, and the folder follows at once.
     pub merge: MergeReport,
 }

@@ -145,6 +145,7 @@ impl Session<'_> {
         let git_tracked = if to.is_some() { &nothing } else { &self.git_tracked };
         let supply = Supply {
             contents,
+            arrivals: &self.replica.arrivals,
             lock: &self.lock,
             git_tracked,
             progress: &*self.replica.host.progress,

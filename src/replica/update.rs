@@ -7,6 +7,7 @@ use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 
+use super::arrivals::Arrivals;
 use super::intake::Trust;
 use super::session::Session;
 use crate::branch::Blobs;
@@ -28,6 +29,16 @@ pub enum Large {
     Await,
     /// Put a stub.
     Settle,
+}
+
+impl Large {
+    /// As the marker has it.
+    fn word(self) -> &'static str {
+        match self {
+            Self::Await => "await",
+            Self::Settle => "settle",
+        }
+    }
 }
 
 /// Reads any committed content that this replica has.
@@ -56,6 +67,7 @@ impl Contents {
 
 pub struct Supply<'a> {
     pub contents: Contents,
+    pub arrivals: &'a Arrivals,
     pub lock: &'a Lock,
     pub git_tracked: &'a GitTracked,
     pub progress: &'a dyn Progress,
@@ -67,6 +79,10 @@ pub struct Supply<'a> {
 impl Source for Supply<'_> {
     fn write_content(&self, content: &Content, out: &mut dyn Write) -> Result<()> {
         self.contents.write(content, out)
+    }
+
+    fn take_staged(&self, content: &Content) -> Option<tempfile::TempPath> {
+        self.arrivals.take_staged(content)
     }
 
     fn before_changes(&self) -> Result<()> {
@@ -107,15 +123,14 @@ impl Session<'_> {
         let in_full = self.local.index.files().filter(|(_, _, file)| !file.is_stub());
         let in_full: HashSet<Hash> =
             in_full.filter_map(|(_, _, file)| file.version.content.manifest()).collect();
-        let dropped = self.local.dropped.clone();
+        let (dropped, arriving) = (self.local.dropped.clone(), self.replica.arrivals.claimed());
         Ok(move |live: &Live| match live.version.content {
             _ if dropped.contains(&live.file) => Presence::Absent,
-            content
-                if content.manifest().is_some_and(|id| in_full.contains(&id))
-                    || contents.has(&content) =>
-            {
-                Presence::Here
+            content if content.manifest().is_some_and(|id| in_full.contains(&id)) => Presence::Here,
+            content if content.manifest().is_some_and(|id| arriving.contains(&id)) => {
+                Presence::Coming
             }
+            content if contents.has(&content) => Presence::Here,
             _ if large == Large::Await => Presence::Coming,
             _ => Presence::Absent,
         })
@@ -137,10 +152,11 @@ impl Session<'_> {
         let wanted = Wanted::new(&log.tree, Listing::new(&log.tree, &log.notes), presence);
         let supply = Supply {
             contents,
+            arrivals: &self.replica.arrivals,
             lock: &self.lock,
             git_tracked: &self.git_tracked,
             progress: &*self.replica.host.progress,
-            marker: Some((marker.clone(), format!("{} {large:?}", self.replayed.tip))),
+            marker: Some((marker.clone(), format!("{} {}", self.replayed.tip, large.word()))),
             is_resuming,
         };
         let updated = folder::update(&mut self.local.index, &wanted, &self.disk, &supply)
@@ -170,8 +186,7 @@ impl Session<'_> {
         self.replica.host.progress.detail("finishing an interrupted update");
         let marked = String::from_utf8_lossy(&marked);
         let (tip, large) = marked.split_once(' ').unwrap_or_default();
-        let large =
-            if large == format!("{:?}", Large::Await) { Large::Await } else { Large::Settle };
+        let large = if large == Large::Await.word() { Large::Await } else { Large::Settle };
         let tip = tip.parse().ok().filter(|tip| self.branch.has_commit(*tip));
         if let Some(tip) = tip {
             self.take_in(tip, Trust::Ours)??;

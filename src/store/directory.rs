@@ -23,6 +23,12 @@ pub struct Directory {
     tidied: Once,
 }
 
+/// An object that is written, and neither durable nor visible yet.
+pub struct Staged {
+    key: String,
+    temporary: String,
+}
+
 fn place(key: &str) -> Result<(RepoPath, Name)> {
     RepoPath::new(key.as_bytes())?.split().context("a key is empty")
 }
@@ -92,24 +98,34 @@ impl Directory {
         }
     }
 
-    /// Returns false if a key was taken and `replace` is off.
-    fn write(&self, objects: &[(&str, &[u8])], replace: bool) -> Result<bool> {
+    /// The result must go to [`Self::publish`] or [`Self::discard`].
+    pub fn stage(&self, key: &str, bytes: &[u8]) -> Result<Staged> {
         self.tidied.call_once(|| self.tidy());
-        let first = u64::from_le_bytes(os::random()?);
-        let temporaries: Vec<String> =
-            (0..objects.len() as u64).map(|i| Name::temporary(first.wrapping_add(i))).collect();
-        let staged: Vec<_> =
-            temporaries.iter().map(|name| (&self.staging, name.as_bytes())).collect();
-        let write = || -> Result<bool> {
+        let temporary = Name::temporary(u64::from_le_bytes(os::random()?));
+        let at = (&self.staging, temporary.as_bytes());
+        self.make_dirs(&self.staging, &mut BTreeSet::new())?;
+        self.root
+            .create(at, (Mode::File, None), None, &mut |out| Ok(out.write_all(bytes)?))
+            .inspect_err(|_| drop(self.root.remove(at.0, at.1, Kind::File)))?;
+        Ok(Staged { key: key.into(), temporary })
+    }
+
+    pub fn discard(&self, objects: &[Staged]) {
+        for object in objects {
+            let _ = self.root.remove(&self.staging, object.temporary.as_bytes(), Kind::File);
+        }
+    }
+
+    /// Makes the objects durable, then gives them their keys: two syncs for any number of them.
+    /// Returns false if a key was taken and `replace` is off.
+    pub fn publish(&self, objects: &[Staged], replace: bool) -> Result<bool> {
+        let places: Vec<_> =
+            objects.iter().map(|object| (&self.staging, object.temporary.as_bytes())).collect();
+        let publish = || -> Result<bool> {
             let mut touched = BTreeSet::new();
-            self.make_dirs(&self.staging, &mut touched)?;
-            for (&at, (_, bytes)) in staged.iter().zip(objects) {
-                self.root
-                    .create(at, (Mode::File, None), None, &mut |out| Ok(out.write_all(bytes)?))?;
-            }
-            self.root.flush(&staged)?;
-            for (&at, (key, _)) in staged.iter().zip(objects) {
-                let (dir, name) = place(key)?;
+            self.root.flush(&places)?;
+            for (&at, object) in places.iter().zip(objects) {
+                let (dir, name) = place(&object.key)?;
                 self.make_dirs(&dir, &mut touched)?;
                 match self.root.rename(at, (&dir, name.as_bytes()), replace) {
                     Err(error) if error.kind() == io::ErrorKind::AlreadyExists => return Ok(false),
@@ -120,11 +136,11 @@ impl Directory {
             self.root.flush_dirs(&touched)?;
             Ok(true)
         };
-        let written = write();
-        if !matches!(written, Ok(true)) {
-            staged.iter().for_each(|(dir, name)| drop(self.root.remove(dir, name, Kind::File)));
+        let published = publish();
+        if !matches!(published, Ok(true)) {
+            self.discard(objects);
         }
-        written
+        published
     }
 
     fn open_object(&self, key: &str) -> Result<Option<std::fs::File>> {
@@ -148,11 +164,16 @@ impl Store for Directory {
     }
 
     fn put_all(&self, objects: &[(&str, &[u8])]) -> Result<()> {
-        self.write(objects, true).map(drop)
+        let mut staged = Vec::new();
+        for (key, bytes) in objects {
+            let object = self.stage(key, bytes).inspect_err(|_| self.discard(&staged))?;
+            staged.push(object);
+        }
+        self.publish(&staged, true).map(drop)
     }
 
     fn put_new(&self, key: &str, bytes: &[u8]) -> Result<bool> {
-        self.write(&[(key, bytes)], false)
+        self.publish(&[self.stage(key, bytes)?], false)
     }
 
     fn sizes(&self, keys: &[String]) -> Result<Vec<Option<u64>>> {

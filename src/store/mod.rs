@@ -10,7 +10,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use anyhow::Result;
-pub use directory::Directory;
+pub use directory::{Directory, Staged};
 pub use location::{Access, Location, Opening};
 pub use protocol::serve;
 pub use ssh::NotAStore;

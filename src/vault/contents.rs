@@ -7,7 +7,7 @@ use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 
 use super::{SegmentReader, SegmentWriter, Vault, Version};
-use crate::content::{Chunk, Holder, Manifest};
+use crate::content::{Chunk, Depth, Holder, Manifest};
 use crate::model::{EntryId, Hash};
 
 const RESTORE_BATCH_BYTES: usize = 16 << 20;
@@ -85,7 +85,7 @@ impl Inventory {
                 inventory
                     .neighbours
                     .extend(chunks.iter().enumerate().map(|(i, chunk)| (chunk.hash, around(i))));
-                inventory.manifests.insert(Hash::of(&Manifest(chunks).encode()));
+                inventory.manifests.insert(Manifest(chunks).id());
             }
         }
         Ok(inventory)
@@ -179,8 +179,7 @@ impl Metadata {
         advance: &dyn Fn(u64),
     ) -> Result<(Vec<Hash>, Vec<Hash>)> {
         let chunks: Vec<Chunk> = self.pieces.iter().map(|piece| piece.chunk).collect();
-        let lacking: HashSet<Chunk> =
-            into.lacking(&chunks, crate::content::Depth::Size)?.into_iter().collect();
+        let lacking: HashSet<Chunk> = into.lacking(&chunks, Depth::Size)?.into_iter().collect();
         let (mut offset, mut batch) = (0, Vec::new());
         for piece in &self.pieces {
             // A chunk that is lost shows below, in each file that needs it.
@@ -198,11 +197,12 @@ impl Metadata {
         into.put_chunks(&batch)?;
         let (mut whole, mut broken) = (Vec::new(), Vec::new());
         for manifest in self.manifests.iter().cloned().map(Manifest) {
-            match into.lacking(&manifest.0, crate::content::Depth::Size)?.is_empty() {
-                true => whole.push(into.seal(&manifest)?),
-                false => broken.push(Hash::of(&manifest.encode())),
+            match into.lacking(&manifest.0, Depth::Size)?.is_empty() {
+                true => whole.push(manifest),
+                false => broken.push(manifest.id()),
             }
         }
-        Ok((whole, broken))
+        into.seal(&whole)?;
+        Ok((whole.iter().map(Manifest::id).collect(), broken))
     }
 }

@@ -5,7 +5,7 @@ use std::process::Child;
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use crate::data::text_files;
+use crate::data::{random_file, text_files};
 use crate::measure::{Lab, bound, median, note};
 
 struct Watcher(Child);
@@ -84,6 +84,19 @@ pub fn latency_and_idling(lab: &Lab) {
     }
     note("`watch` after 1,000, 5,000 and 10,000 changes: the sender", &footprints[0].join("; "));
     note("the same: the receiver", &footprints[1].join("; "));
+
+    random_file(&lab.path("big"), 1024);
+    lab.run("sync -f .; mv big here");
+    let mut beside = Vec::new();
+    while !lab.path("there/big").exists() {
+        beside.push(spaced(beside.len() % 31));
+    }
+    let (saves, slowest) = (beside.len(), beside.iter().copied().fold(0.0, f64::max));
+    note(
+        "a save while a file of 1 GiB is committed, sent, fetched and written",
+        &format!("{:.0} ms; the slowest of {saves}, {slowest:.0} ms", median(beside)),
+    );
+    sleep(Duration::from_secs(3));
 
     let tips = || lab.output("git -C here rev-parse annexlog; git -C there rev-parse annexlog");
     let (before, cpu) = (tips(), watchers[0].cpu_seconds());

@@ -286,4 +286,12 @@ fn syncs_come_in_the_stated_order_and_are_batched() {
         "a file got its name before it was durable"
     );
     assert!([commit, merge].iter().all(|trace| trace.matches("sync(").count() <= 10));
+
+    laptop.ok("config large-files 1k");
+    (0..100).for_each(|i| laptop.write(&format!("photos/{i}"), noise(i, 5000)));
+    let commit = trace(&laptop, calls, "commit").unwrap();
+    let chunks = [("syncfs", ""), ("rename", "/chunks/"), ("syncfs", "")];
+    let manifests = [("syncfs", ""), ("rename", "/manifests>"), ("fsync", "/manifests>")];
+    assert_in_order(&commit, &[&chunks[..], &manifests, &objects].concat());
+    assert!(commit.matches("sync(").count() + commit.matches("syncfs(").count() <= 16, "{commit}");
 }

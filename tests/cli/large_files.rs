@@ -83,12 +83,27 @@ fn a_stub_stands_for_its_file() {
 }
 
 #[test]
-fn a_lost_index_still_knows_stubs() {
+fn a_lost_index_still_knows_stubs_and_drops() {
     let world = World::new();
-    let (_, desktop) = pair(&world);
-    desktop.sh("annexlog drop big; rm -r .git/annexlog");
+    let (laptop, desktop) = pair(&world);
+    laptop.sh("seq 101 > declined; seq 102 > wanted; annexlog sync");
+    desktop.sh("git fetch -q; annexlog merge; annexlog drop big declined; rm -r .git/annexlog");
     assert!(desktop.commit().is_empty());
-    assert_eq!(desktop.paths(), ["big.annexlog"]);
+    desktop.ok("sync");
+    assert_eq!(desktop.paths(), ["big.annexlog", "declined.annexlog", "wanted"]);
+}
+
+#[test]
+fn a_copied_folder_sends_only_the_content_that_it_has() {
+    let world = World::new();
+    let (laptop, _) = pair(&world);
+    world.top().sh("cp -a laptop twin");
+    laptop.sh("annexlog config wanted ''; seq 101 > other; annexlog commit; git push -q");
+    let twin = world.folder("twin");
+    twin.ok("sync");
+    assert_eq!(twin.paths(), ["big", "other.annexlog"]);
+    laptop.ok("sync");
+    twin.sh("annexlog sync; annexlog get other; cmp other ../laptop/other");
 }
 
 #[test]

@@ -19,5 +19,6 @@ mod replay;
 mod seeing_changes;
 mod servers;
 mod stores;
+mod terminal;
 mod vaults;
 mod watch;

@@ -160,6 +160,88 @@ fn large_files_and_pushes_to_its_own_branch_arrive() {
 }
 
 #[test]
+fn a_large_file_that_is_being_read_holds_up_no_change_and_no_command() {
+    let world = World::new();
+    let (laptop, desktop) = world.pair(&[]);
+    let watcher = Watcher::start(&laptop, "");
+    // It has no blocks, and would take hours to read.
+    laptop.sh("truncate -s 4T endless");
+    for round in 1..=2 {
+        laptop.write("note", round.to_string());
+        watcher.wait_for("pushed", round);
+    }
+    assert_eq!(changes(&laptop.json("status")["changes"]), ["new_file endless"]);
+    watcher.stop(Signal::TERM);
+    desktop.ok("sync");
+    assert_eq!(desktop.tree(), ["note=2"]);
+}
+
+#[test]
+fn large_files_are_read_and_written_aside_and_still_arrive_as_they_were() {
+    let world = World::new();
+    let (laptop, desktop) = world.pair(&[("a/", ""), ("b/", "")]);
+    laptop.sh("annexlog config large-files 5k; annexlog sync");
+    let _watchers = [&laptop, &desktop].map(|folder| Watcher::start(folder, "--interval 1h"));
+    let stat = |folder: &Folder<'_>| folder.sh("stat -c '%n %a %Y' */* 2>&1 || true");
+    for change in [
+        "seq 2000 > ../tool; chmod +x ../tool; touch -d 2020-02-02 ../tool; cp -p ../tool ../twin; mv ../tool ../twin a",
+        "mv a/tool b/tool",
+        "seq 3000 > b/tool",
+    ] {
+        laptop.sh(change);
+        wait_until(change, || desktop.tree() == laptop.tree() && stat(&desktop) == stat(&laptop));
+    }
+    assert_eq!(
+        laptop.records()[4..],
+        ["copied a/tool => b/tool", "deleted a/tool", "modified b/tool"]
+    );
+    assert_eq!(desktop.sh("ls -A .git/annexlog/staged"), "");
+}
+
+#[test]
+fn large_files_that_leave_a_directory_are_moved_and_not_deleted() {
+    let world = World::new();
+    let (laptop, _) = world.pair(&[("new/", "")]);
+    (0..25).for_each(|i| laptop.write(&format!("old/{i}"), noise(i, 6000)));
+    laptop.sh("annexlog config large-files 5k; annexlog sync");
+    let watcher = Watcher::start(&laptop, "--settle 500ms");
+    laptop.sh("cp old/0 new; rm old/0; mv old/* new; rmdir old");
+    let records = changes(&watcher.wait_for("committed", 1)[0]["changes"]);
+    assert_eq!(records.iter().filter(|record| record.starts_with("copied old/")).count(), 25);
+    assert!(watcher.events("paused").is_empty());
+}
+
+#[test]
+fn a_file_that_moves_while_it_is_written_leaves_its_old_place() {
+    let world = World::new();
+    let (laptop, _) = world.pair(&[("a/log", "0"), ("b/", ""), ("first", "0")]);
+    laptop.write("first", "1");
+    let watcher = Watcher::start(&laptop, "");
+    watcher.wait_for("committed", 1);
+    let mut log = File::options().append(true).open(laptop.root.join("a/log")).unwrap();
+    log.write_all(b"1").unwrap();
+    laptop.sh("mv a/log b/log; touch note");
+    watcher.wait_for("committed", 2);
+    drop(log);
+    assert_eq!(
+        changes(&watcher.wait_for("committed", 3)[2]["changes"]),
+        ["copied a/log => b/log", "modified b/log", "deleted a/log"]
+    );
+}
+
+#[test]
+fn a_store_that_comes_back_gets_what_it_missed() {
+    let world = World::new();
+    let (laptop, _) = world.pair(&[]);
+    laptop.sh("annexlog config large-files 100; annexlog store add usb ../usb; mv ../usb ../away; seq 100 > big");
+    let watcher = Watcher::start(&laptop, "--interval 100ms");
+    assert_says(watcher.wait_for("warning", 1)[0]["error"].as_str().unwrap(), "cannot reach usb");
+    watcher.wait_for("sent", 1);
+    world.top().sh("mv away usb");
+    assert_eq!(watcher.wait_for("sent", 2)[1]["store"], "usb");
+}
+
+#[test]
 fn a_mass_deletion_pauses_commits_until_it_is_settled() {
     let world = World::new();
     let (laptop, _) = world.pair(&[]);

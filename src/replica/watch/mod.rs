@@ -6,6 +6,7 @@
 
 mod event;
 mod pending;
+mod read_ahead;
 mod workers;
 
 use std::collections::{BTreeSet, HashMap};
@@ -19,6 +20,7 @@ pub use event::Event;
 use event::Reporter;
 use notify::{EventKindMask, RecommendedWatcher, RecursiveMode, Watcher};
 use pending::Pending;
+use read_ahead::ReadAhead;
 use workers::{Job, Worker};
 
 use super::commit::MassDelete;
@@ -46,6 +48,7 @@ enum Message {
     Files(notify::Result<notify::Event>),
     /// A worker has changed the log.
     LogChanged,
+    Read(read_ahead::Finished),
     Stop,
 }
 
@@ -68,6 +71,9 @@ pub struct Watch {
     files: Option<RecommendedWatcher>,
     workers: HashMap<Job, Worker>,
     pending: Pending,
+    read_ahead: ReadAhead,
+    /// Directories where the last commit left something open. No event may ever name them again.
+    unfinished: BTreeSet<RepoPath>,
     next_full_scan: Instant,
     /// Something in `.git` has changed.
     has_git_news: bool,
@@ -101,8 +107,12 @@ impl Watch {
             refuse!("another `annexlog watch` is running on this folder"; "stop that one first; `annexlog status` says whether one runs");
         };
         let (sender, messages) = mpsc::channel();
+        replica.arrivals.start_staging(replica.state_dir().join("staged"))?;
+        let replica = Arc::new(replica);
         Ok(Self {
-            replica: Arc::new(replica),
+            read_ahead: ReadAhead::start(replica.clone(), sender.clone()),
+            unfinished: BTreeSet::new(),
+            replica,
             options,
             reporter: Arc::new(Reporter::new(report)),
             sender,
@@ -179,6 +189,12 @@ impl Watch {
                 match message {
                     Message::Stop => return false,
                     Message::LogChanged => self.has_git_news = true,
+                    Message::Read(files) => {
+                        for (path, stamp, reading) in files {
+                            self.read_ahead.note(&path, stamp, reading);
+                            self.pending.note_again(path);
+                        }
+                    }
                     Message::Files(Ok(event)) => self.note(&event),
                     Message::Files(Err(error))
                         if matches!(error.kind, notify::ErrorKind::MaxFilesWatch) =>
@@ -245,10 +261,14 @@ impl Watch {
     }
 
     fn commit(&mut self, is_full_scan: bool, now: Instant) {
-        let (scope, deferred) = self.pending.take(now);
+        let (mut scope, deferred) = self.pending.take(now);
+        if let Some(scope) = &mut scope {
+            scope.extend(self.unfinished.iter().flat_map(RepoPath::ancestors));
+        }
         let options = CommitOptions {
             scope: scope.filter(|_| !is_full_scan && !self.is_paused),
             deferred,
+            read_ahead: Some(self.read_ahead.results()),
             ..CommitOptions::default()
         };
         let committed = self.replica.session(|session| {
@@ -267,7 +287,11 @@ impl Watch {
             self.has_git_news |= self.files.is_none();
         }
         match committed {
-            Ok((report, merged)) => {
+            Ok((mut report, merged)) => {
+                self.read_ahead
+                    .follow_commit(std::mem::take(&mut report.postponed), &options.deferred);
+                self.unfinished = std::mem::take(&mut report.undecided);
+                self.unfinished.extend(self.read_ahead.dirs());
                 if std::mem::take(&mut self.is_paused) {
                     self.reporter.tell(Event::Resumed);
                 }
