@@ -8,6 +8,7 @@ pub mod failpoint;
 mod lock;
 mod root;
 mod stat;
+mod writers;
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
@@ -17,6 +18,7 @@ use anyhow::{Context, Result};
 pub use lock::{Lock, clear_stale_git_lock};
 pub use root::{Listed, Root};
 pub use stat::{Identity, Kind, Stamp, Stat};
+pub use writers::files_being_written;
 
 pub fn path_of(bytes: &[u8]) -> &Path {
     Path::new(OsStr::from_bytes(bytes))

@@ -107,6 +107,44 @@ fn a_file_that_is_still_being_written_is_committed_once_and_holds_up_no_other() 
 }
 
 #[test]
+fn a_file_that_was_opened_before_its_directory_was_watched_is_committed_once() {
+    let world = World::new();
+    let (laptop, _) = world.pair(&[("first", "0")]);
+    let begin = |path: &str| {
+        let path = laptop.root.join(path);
+        std::fs::create_dir_all(path.parent().unwrap()).unwrap();
+        let mut file = File::create(path).unwrap();
+        file.write_all(b"half").unwrap();
+        file
+    };
+    let early = begin("early");
+    let watcher = Watcher::start(&laptop, "");
+    let finish = |mut file: File, path: &str| {
+        let records_of = |path: &str| {
+            laptop.records().iter().filter(|record| record.ends_with(&format!(" {path}"))).count()
+        };
+        let other = format!("{path}.other");
+        laptop.write(&other, path);
+        wait_until(&other, || records_of(&other) == 1);
+        assert_eq!(records_of(path), 0, "{path}");
+        file.write_all(path.as_bytes()).unwrap();
+        drop(file);
+        wait_until(path, || records_of(path) == 1);
+        assert_eq!(laptop.ok(&format!("cat {path}")), format!("half{path}"));
+    };
+    finish(early, "early");
+
+    watcher.signal(Signal::STOP);
+    let in_new = begin("made/deep/file");
+    watcher.signal(Signal::CONT);
+    finish(in_new, "made/deep/file");
+
+    let in_moved = begin("../moved/file");
+    laptop.sh("mv ../moved .");
+    finish(in_moved, "moved/file");
+}
+
+#[test]
 fn an_incoming_change_is_deferred_until_the_local_one_is_committed() {
     let world = World::new();
     let (laptop, desktop) = world.pair(&[("a", "0")]);

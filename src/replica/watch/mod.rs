@@ -18,7 +18,8 @@ use std::time::{Duration, Instant};
 use anyhow::Result;
 pub use event::Event;
 use event::Reporter;
-use notify::{EventKindMask, RecommendedWatcher, RecursiveMode, Watcher};
+use notify::event::{DataChange, ModifyKind};
+use notify::{EventKind, EventKindMask, RecommendedWatcher, RecursiveMode, Watcher};
 use pending::Pending;
 use read_ahead::ReadAhead;
 use workers::{Job, Worker};
@@ -261,6 +262,10 @@ impl Watch {
     }
 
     fn commit(&mut self, is_full_scan: bool, now: Instant) {
+        for path in self.pending.find_missed_writers(&self.replica.root) {
+            let write = EventKind::Modify(ModifyKind::Data(DataChange::Any));
+            self.note(&notify::Event::new(write).add_path(path));
+        }
         let (mut scope, deferred) = self.pending.take(now);
         if let Some(scope) = &mut scope {
             scope.extend(self.unfinished.iter().flat_map(RepoPath::ancestors));

@@ -1,7 +1,7 @@
 //! Collects file events, and says when a burst has settled and where to look.
 
 use std::collections::{BTreeSet, HashMap};
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
 use notify::EventKind;
@@ -24,6 +24,8 @@ pub struct Pending {
     /// The same for files that are open for writing.
     open: HashMap<RepoPath, Instant>,
     needs_full_scan: bool,
+    /// A directory has come under watch, and what was opened in it before then raised no event.
+    may_have_missed_writers: bool,
     /// When the burst's first and last events came.
     burst: Option<(Instant, Instant)>,
     last_deletion: Option<Instant>,
@@ -36,6 +38,7 @@ impl Pending {
             touched: HashMap::new(),
             open: HashMap::new(),
             needs_full_scan: false,
+            may_have_missed_writers: true,
             burst: None,
             last_deletion: None,
         }
@@ -61,6 +64,11 @@ impl Pending {
     pub fn note(&mut self, path: RepoPath, absolute: &Path, kind: EventKind) {
         self.needs_full_scan |=
             path.split().is_some_and(|(_, name)| is_ignore_file(name.as_bytes()));
+        self.may_have_missed_writers |= matches!(
+            kind,
+            EventKind::Create(CreateKind::Folder)
+                | EventKind::Modify(ModifyKind::Name(RenameMode::To))
+        ) && absolute.is_dir();
         let is_open = match kind {
             // No close follows the making of a link.
             EventKind::Create(CreateKind::File) => !crate::os::is_link(absolute),
@@ -81,6 +89,15 @@ impl Pending {
         self.note_again(path);
         self.last_deletion =
             (kind.is_remove() || is_moved_away).then(Instant::now).or(self.last_deletion);
+    }
+
+    /// The files that are being written, if events may have missed one.
+    pub fn find_missed_writers(&mut self, root: &Path) -> Vec<PathBuf> {
+        if std::mem::take(&mut self.may_have_missed_writers) {
+            crate::os::files_being_written(root, OPEN_FILE_PATIENCE)
+        } else {
+            Vec::new()
+        }
     }
 
     /// A file stays open when it, or a directory above it, gets another name.
