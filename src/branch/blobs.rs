@@ -1,12 +1,14 @@
 //! Reads small files' content out of git, checked, from many threads at once.
 
 use std::collections::HashMap;
+use std::io::Write;
 use std::path::PathBuf;
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use anyhow::{Context, Result, anyhow, ensure};
 use git2::{Odb, Repository};
 
+use super::BlobReader;
 use crate::model::{BlobId, Content, Hash, Md5};
 
 const MOST_VERIFIED_BYTES: usize = 96 << 20;
@@ -43,20 +45,6 @@ impl Blobs {
         self.verified.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Like [`Self::load`], but takes the bytes from memory if they have just been verified.
-    pub fn read<T>(
-        &self,
-        id: BlobId,
-        content: &Content,
-        take: impl FnOnce(&[u8]) -> Result<T>,
-    ) -> Result<T> {
-        let kept = self.verified().blobs.remove(&content.blake3);
-        match kept {
-            Some(bytes) => take(&bytes),
-            None => self.load(id, content, take),
-        }
-    }
-
     /// Hands the bytes to `take`, once they have matched their size and strong hash.
     fn load<T>(
         &self,
@@ -76,9 +64,18 @@ impl Blobs {
             take(object.data())
         })
     }
+}
 
-    /// Checks every hash that a record states.
-    pub fn verify(&self, id: BlobId, content: &Content) -> Result<()> {
+impl BlobReader for Blobs {
+    fn write(&self, id: BlobId, content: &Content, out: &mut dyn Write) -> Result<()> {
+        let kept = self.verified().blobs.remove(&content.blake3);
+        match kept {
+            Some(bytes) => Ok(out.write_all(&bytes)?),
+            None => self.load(id, content, |bytes| Ok(out.write_all(bytes)?)),
+        }
+    }
+
+    fn verify(&self, id: BlobId, content: &Content) -> Result<()> {
         let md5 = self.load(id, content, |bytes| {
             if self.verified().bytes + bytes.len() <= MOST_VERIFIED_BYTES {
                 let copy = bytes.into();

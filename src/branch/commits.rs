@@ -5,8 +5,8 @@ use std::fmt::{self, Write as _};
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::pack::{ObjectId, ObjectKind, PackWriter, object_id};
-use super::{Branch, CommitId, commit_id, oid};
+use super::pack::{ObjectId, ObjectKind, object_id};
+use super::{Branch, CommitId, Pack, commit_id, oid};
 use crate::error::Hint;
 use crate::model::{Entry, EntryId, Hash, Stored, json, limits, quote};
 
@@ -41,7 +41,7 @@ fn tree_line(tree: &mut Vec<u8>, mode: &str, name: &str, id: ObjectId) {
 }
 
 pub(super) fn write_commit(
-    pack: &PackWriter,
+    pack: &dyn Pack,
     tree: &[u8],
     parents: &[CommitId],
     seconds: i64,
@@ -56,18 +56,18 @@ pub(super) fn write_commit(
     pack.add(ObjectKind::Commit, text.as_bytes()).map(EntryId)
 }
 
-fn with_format(pack: &PackWriter, mut tree: Vec<u8>) -> Result<Vec<u8>> {
+fn with_format(pack: &dyn Pack, mut tree: Vec<u8>) -> Result<Vec<u8>> {
     tree_line(&mut tree, "100644", FORMAT_FILE, pack.add(ObjectKind::Blob, FORMAT)?);
     Ok(tree)
 }
 
 /// The first commit. It is the same everywhere, so stores begun apart share it.
-pub(super) fn write_root(pack: &PackWriter) -> Result<CommitId> {
+pub(super) fn write_root(pack: &dyn Pack) -> Result<CommitId> {
     write_commit(pack, &with_format(pack, Vec::new())?, &[], 1, "Start the log")
 }
 
 /// Lists the blobs that the entry brings, which keeps them reachable.
-fn content_tree(pack: &PackWriter, entry: &Entry) -> Vec<u8> {
+fn content_tree(pack: &dyn Pack, entry: &Entry) -> Vec<u8> {
     let mut listed = HashSet::new();
     let mut names = BTreeMap::new();
     for record in &entry.records {
@@ -100,9 +100,9 @@ impl Branch {
     }
 
     /// Adds an entry's commit to `pack`, which holds its new content already.
-    pub fn write_entry(
+    pub(super) fn add_entry(
         &self,
-        pack: &PackWriter,
+        pack: &dyn Pack,
         parent: CommitId,
         entry: &Entry,
         author: &str,

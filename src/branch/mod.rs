@@ -7,16 +7,20 @@ mod pack;
 mod refs;
 pub mod remote;
 mod repair;
+mod repo;
 pub mod setup;
 
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Once};
 
 use anyhow::Result;
-pub use blobs::Blobs;
-pub use commits::NewerFormat;
+use blobs::Blobs;
+pub use commits::{NewCommits, NewerFormat};
 use git2::Repository;
-pub use pack::PackWriter;
+use pack::PackWriter;
+pub use pack::{ObjectId, ObjectKind};
+pub use refs::Candidate;
+pub use repo::{BlobReader, Pack, Repo};
 
 use crate::error::{problem, refuse};
 use crate::model::EntryId;
@@ -82,11 +86,7 @@ impl Branch {
         git::Git::new(&self.root)
     }
 
-    pub fn blobs(&self) -> Arc<Blobs> {
-        self.blobs.clone()
-    }
-
-    pub fn pack_writer(&self) -> PackWriter {
+    fn pack_writer(&self) -> PackWriter {
         PackWriter::new(self.git_dir().join("objects/pack"))
     }
 

@@ -11,6 +11,7 @@ use anyhow::{Context, Result};
 use libdeflater::{CompressionLvl, Compressor};
 use sha1::{Digest, Sha1};
 
+use super::Pack;
 use crate::os::{durable, failpoint};
 
 pub type ObjectId = [u8; 20];
@@ -97,30 +98,6 @@ impl PackWriter {
         Self { dir, body: Mutex::default() }
     }
 
-    pub fn add_blob(&self, data: &[u8]) -> Result<crate::model::BlobId> {
-        self.add(ObjectKind::Blob, data).map(crate::model::BlobId)
-    }
-
-    pub(super) fn add(&self, kind: ObjectKind, data: &[u8]) -> Result<ObjectId> {
-        let id = object_id(kind, data);
-        let encoded = encode(kind, data)?;
-        let crc = crc32fast::hash(&encoded);
-        let mut body = self.body.lock().unwrap_or_else(PoisonError::into_inner);
-        if !body.objects.contains_key(&id) {
-            let written = self.append(&mut body, &encoded);
-            body.has_failed |= written.is_err();
-            written.context("cannot write to the git repository")?;
-            let offset = HEADER_BYTES + body.length;
-            body.objects.insert(id, (offset, crc));
-            body.length += encoded.len() as u64;
-        }
-        Ok(id)
-    }
-
-    pub(super) fn holds(&self, id: &ObjectId) -> bool {
-        self.body.lock().unwrap_or_else(PoisonError::into_inner).objects.contains_key(id)
-    }
-
     fn append(&self, body: &mut Body, encoded: &[u8]) -> io::Result<()> {
         let file = match &mut body.file {
             Some(file) => file,
@@ -138,16 +115,6 @@ impl PackWriter {
             }
         };
         file.write_all(encoded)
-    }
-
-    /// Makes the objects durable and visible. Git finds a pack by its index, so that lands last.
-    pub fn finish(&self) -> Result<()> {
-        let body = std::mem::take(&mut *self.body.lock().unwrap_or_else(PoisonError::into_inner));
-        let finished = self.publish(body);
-        if finished.is_err() {
-            self.remove_temporaries();
-        }
-        finished.context("cannot write to the git repository")
     }
 
     fn publish(&self, body: Body) -> Result<()> {
@@ -179,6 +146,38 @@ impl PackWriter {
         for name in [TEMPORARY_PACK, TEMPORARY_INDEX] {
             let _ = fs::remove_file(self.dir.join(name));
         }
+    }
+}
+
+impl Pack for PackWriter {
+    fn add(&self, kind: ObjectKind, data: &[u8]) -> Result<ObjectId> {
+        let id = object_id(kind, data);
+        let encoded = encode(kind, data)?;
+        let crc = crc32fast::hash(&encoded);
+        let mut body = self.body.lock().unwrap_or_else(PoisonError::into_inner);
+        if !body.objects.contains_key(&id) {
+            let written = self.append(&mut body, &encoded);
+            body.has_failed |= written.is_err();
+            written.context("cannot write to the git repository")?;
+            let offset = HEADER_BYTES + body.length;
+            body.objects.insert(id, (offset, crc));
+            body.length += encoded.len() as u64;
+        }
+        Ok(id)
+    }
+
+    fn holds(&self, id: &ObjectId) -> bool {
+        self.body.lock().unwrap_or_else(PoisonError::into_inner).objects.contains_key(id)
+    }
+
+    /// Git finds a pack by its index, so that lands last.
+    fn finish(&self) -> Result<()> {
+        let body = std::mem::take(&mut *self.body.lock().unwrap_or_else(PoisonError::into_inner));
+        let finished = self.publish(body);
+        if finished.is_err() {
+            self.remove_temporaries();
+        }
+        finished.context("cannot write to the git repository")
     }
 }
 

@@ -9,6 +9,7 @@ use anyhow::Result;
 use git2::{ObjectType, Oid, Repository};
 use sha1::{Digest, Sha1};
 
+use super::Pack;
 use super::pack::{ObjectKind, object_id};
 use super::remote::Remote;
 use super::{Branch, CommitId, REF, oid};

@@ -7,7 +7,7 @@ use anyhow::Result;
 use git2::{Repository, RepositoryInitOptions};
 
 use super::pack::{ObjectKind, object_id};
-use super::{Branch, NAME, REF, commits};
+use super::{Branch, NAME, Pack, REF, commits};
 use crate::error::refuse;
 use crate::model::{Name, ReplicaId};
 use crate::os::{self, durable};

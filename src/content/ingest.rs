@@ -3,24 +3,22 @@
 
 use std::collections::HashSet;
 use std::io::Read;
-use std::path::Path;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::thread::JoinHandle;
 
 use anyhow::{Result, anyhow};
 
 use super::cutting::cut;
-use super::{Chunk, Depth, Holder, Manifest};
+use super::{Chunk, Depth, Manifest, OwnHolder};
 use crate::model::Content;
-use crate::store::{Directory, Staged};
+use crate::store::Staged;
 
 /// So much is made durable at a time, and is not written again after a crash.
 const BATCH_BYTES: usize = 64 << 20;
 
 /// Many threads may add to it. No file is in the store until [`Self::finish`].
 pub struct Ingest<'a> {
-    into: &'a Holder,
-    directory: Arc<Directory>,
+    into: &'a OwnHolder,
     taken: Mutex<Taken>,
 }
 
@@ -41,9 +39,8 @@ impl Taken {
 }
 
 impl<'a> Ingest<'a> {
-    /// `path` is the directory of `into`.
-    pub fn begin(into: &'a Holder, path: &Path) -> Result<Self> {
-        Ok(Self { into, directory: Arc::new(Directory::open(path)?), taken: Mutex::default() })
+    pub fn begin(into: &'a OwnHolder) -> Self {
+        Self { into, taken: Mutex::default() }
     }
 
     fn taken(&self) -> MutexGuard<'_, Taken> {
@@ -63,14 +60,14 @@ impl<'a> Ingest<'a> {
         if !is_new || self.into.lacking(&[chunk], Depth::Hash)?.is_empty() {
             return Ok(());
         }
-        let staged = self.directory.stage(&chunk.key(), bytes)?;
+        let staged = self.into.own.stage(&chunk.key(), bytes)?;
         let mut taken = self.taken();
         taken.batch.push(staged);
         taken.batch_bytes += bytes.len();
         if taken.batch_bytes >= BATCH_BYTES {
             taken.await_publishing()?;
-            let (directory, batch) = (self.directory.clone(), std::mem::take(&mut taken.batch));
-            taken.publishing = Some(std::thread::spawn(move || directory.publish(&batch, true)));
+            let (store, batch) = (self.into.own.clone(), std::mem::take(&mut taken.batch));
+            taken.publishing = Some(std::thread::spawn(move || store.publish(&batch, true)));
             taken.batch_bytes = 0;
         }
         Ok(())
@@ -79,7 +76,7 @@ impl<'a> Ingest<'a> {
     pub fn finish(self) -> Result<()> {
         let mut taken = self.taken();
         taken.await_publishing()?;
-        self.directory.publish(&std::mem::take(&mut taken.batch), true)?;
+        self.into.own.publish(&std::mem::take(&mut taken.batch), true)?;
         self.into.seal(&taken.manifests)
     }
 }
@@ -88,6 +85,6 @@ impl Drop for Ingest<'_> {
     fn drop(&mut self) {
         let mut taken = self.taken();
         let _ = taken.await_publishing();
-        self.directory.discard(&taken.batch);
+        self.into.own.discard(&taken.batch);
     }
 }

@@ -4,11 +4,13 @@ mod cutting;
 mod holder;
 mod ingest;
 mod manifest;
+mod own;
 mod removal;
 mod transfer;
 
 pub use holder::{Condition, Depth, Holder};
 pub use ingest::Ingest;
 pub use manifest::{Chunk, Manifest};
+pub use own::OwnHolder;
 pub use removal::{Departure, Proof, Shortfall};
 pub use transfer::{from_any, transfer};

@@ -6,21 +6,18 @@
 //! needs no lock on another machine, and a crash leaves nothing that blocks anyone for good.
 
 use std::collections::{BTreeSet, HashSet};
-use std::path::Path;
 
 use anyhow::Result;
 
 use super::holder::{DAMAGED_DIR, LEAVING_DIR};
-use super::{Chunk, Condition, Holder, Manifest};
+use super::{Chunk, Condition, Holder, Manifest, OwnHolder};
 use crate::model::Hash;
-use crate::os::Lock;
-use crate::store::{Directory, Store};
+use crate::store::Guard;
 
 /// Files that are marked as leaving. Dropping it lifts the marks.
 pub struct Departure<'a> {
-    here: &'a Holder,
-    directory: Directory,
-    _one_at_a_time: Lock,
+    here: &'a OwnHolder,
+    _one_at_a_time: Guard,
 }
 
 /// The right to remove one file.
@@ -48,10 +45,8 @@ impl Proof {
 }
 
 impl<'a> Departure<'a> {
-    /// `path` is the directory of `here`.
-    pub fn begin(here: &'a Holder, path: &Path, files: &[Hash]) -> Result<Self> {
-        let lock = Lock::exclusive(&path.join("drop.lock"))?;
-        let departure = Self { here, directory: Directory::open(path)?, _one_at_a_time: lock };
+    pub fn begin(here: &'a OwnHolder, files: &[Hash]) -> Result<Self> {
+        let departure = Self { here, _one_at_a_time: here.own.exclude_drops()? };
         departure.finish()?;
         // A mark holds the manifest, so that an interrupted removal can be finished.
         let mut marks = Vec::new();
@@ -96,7 +91,8 @@ impl<'a> Departure<'a> {
 
     /// Returns the bytes freed.
     pub fn remove(&self, proofs: &[Proof]) -> Result<u64> {
-        self.directory
+        self.here
+            .own
             .delete(&proofs.iter().map(|proof| Manifest::key(proof.0)).collect::<Vec<_>>())?;
         self.finish()
     }
@@ -105,7 +101,8 @@ impl<'a> Departure<'a> {
     fn finish(&self) -> Result<u64> {
         let ids_in = |dir| {
             anyhow::Ok(
-                self.directory
+                self.here
+                    .own
                     .list(dir)?
                     .iter()
                     .filter_map(|name| name.parse().ok())
@@ -118,14 +115,14 @@ impl<'a> Departure<'a> {
             if self.here.has(id)? {
                 staying.push(mark_key(id));
             } else {
-                let bytes = self.directory.get(&mark_key(id))?.unwrap_or_default();
+                let bytes = self.here.own.get(&mark_key(id))?.unwrap_or_default();
                 unneeded.extend(Manifest::decode(id, &bytes).unwrap_or_default().0);
                 removed.push(mark_key(id));
             }
         }
-        self.directory.delete(&staying)?;
+        self.here.own.delete(&staying)?;
         if !unneeded.is_empty() {
-            let _sweeping = self.directory.exclude_checks()?;
+            let _sweeping = self.here.own.exclude_checks()?;
             for id in self.here.manifests()? {
                 // A manifest that cannot be read might need any chunk, so the sweep waits for fsck.
                 let Ok(Some(manifest)) = self.here.manifest(id) else { return Ok(0) };
@@ -134,9 +131,9 @@ impl<'a> Departure<'a> {
             for id in ids_in(DAMAGED_DIR)? {
                 spare(&mut unneeded, &self.here.any_manifest(id).unwrap_or_default());
             }
-            self.directory.delete(&unneeded.iter().map(Chunk::key).collect::<Vec<_>>())?;
+            self.here.own.delete(&unneeded.iter().map(Chunk::key).collect::<Vec<_>>())?;
         }
-        self.directory.delete(&removed)?;
+        self.here.own.delete(&removed)?;
         Ok(unneeded.iter().map(|chunk| u64::from(chunk.length)).sum())
     }
 }

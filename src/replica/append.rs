@@ -5,15 +5,10 @@ use anyhow::Result;
 use super::report::{Change, CommitReport};
 use super::session::Session;
 use super::update::Large;
-use crate::branch::PackWriter;
+use crate::branch::Pack;
 use crate::model::notes::{NewNotes, key};
-use crate::model::{Entry, EntryId, IdSource, Record};
-use crate::os;
+use crate::model::{Entry, EntryId, Record};
 use crate::replay::Timed;
-
-pub fn fresh_ids() -> Result<IdSource> {
-    Ok(IdSource::new(os::random()?))
-}
 
 impl Session<'_> {
     /// `pack` holds the records' new content, and the index must reflect the records already or
@@ -21,7 +16,7 @@ impl Session<'_> {
     /// uncommitted, and after it the next command moves the ref.
     pub fn append(
         &mut self,
-        pack: PackWriter,
+        pack: Box<dyn Pack>,
         records: Vec<Record>,
         mut notes: NewNotes,
         message: &str,
@@ -32,15 +27,14 @@ impl Session<'_> {
         }
         let header = self.log().next_header(self.id, self.replica.host.now());
         let entry = Entry { header, message: message.into(), records, notes };
-        let id = self.branch.write_entry(&pack, self.replayed.tip, &entry, &self.name)?;
-        pack.finish()?;
+        let id = self.branch.write_entry(pack, self.replayed.tip, &entry, &self.name)?;
         let timed = Timed {
             time: header.timestamp,
             id,
             seen: self.log().newest().map(|newest| newest.time),
         };
         self.journal.offer(id, entry);
-        self.replayed.log.absorb(vec![timed], &mut self.journal.with(&self.branch))?;
+        self.replayed.log.absorb(vec![timed], &mut self.journal.with(&*self.branch))?;
         let before = std::mem::replace(&mut self.replayed.tip, id);
         self.is_dirty = true;
         self.save()?;
@@ -53,7 +47,7 @@ impl Session<'_> {
     /// Appends records that the folder does not reflect yet, and updates it.
     pub fn append_and_update(
         &mut self,
-        pack: PackWriter,
+        pack: Box<dyn Pack>,
         records: Vec<Record>,
         message: &str,
     ) -> Result<CommitReport> {
@@ -71,16 +65,14 @@ impl Session<'_> {
     /// Writes nothing where there is nothing to note.
     pub fn append_notes(&mut self, notes: NewNotes, message: &str) -> Result<()> {
         if !notes.is_empty() {
-            self.append(self.branch.pack_writer(), Vec::new(), notes, message)?;
+            self.append(self.branch.new_pack(), Vec::new(), notes, message)?;
         }
         Ok(())
     }
 
     /// Housekeeping, whose failure must not fail the command.
     pub fn tidy_repository(&self) {
-        if let Err(error) =
-            self.branch.aim_plain_push().and_then(|()| self.branch.git().repack_if_needed())
-        {
+        if let Err(error) = self.branch.tidy() {
             self.replica.host.progress.detail(&format!("cannot tidy the repository: {error:#}"));
         }
     }

@@ -6,14 +6,12 @@ use std::io::Read;
 use anyhow::{Context, Result};
 
 use super::Replica;
-use super::append::fresh_ids;
 use super::report::{Change, CommitReport};
 use super::session::Session;
 use super::update::Large;
-use crate::branch::PackWriter;
+use crate::branch::Pack;
 use crate::content::Ingest;
 use crate::error::{Hint, refuse};
-use crate::folder::Disk;
 use crate::folder::{self, Changes, Found, Index, Intake, Recording};
 use crate::model::notes::{NewNotes, Notes};
 use crate::model::{BlobId, Content, Hash, Md5, RepoPath, Stored};
@@ -42,7 +40,7 @@ struct Reading<'a> {
     notes: &'a Notes,
     index: &'a Index,
     options: &'a CommitOptions,
-    storage: Option<(&'a PackWriter, &'a Ingest<'a>)>,
+    storage: Option<(&'a dyn Pack, &'a Ingest<'a>)>,
     /// What [`CommitOptions::read_ahead`] has, as far as it is still in the store.
     ready: HashMap<Stamp, Content>,
 }
@@ -127,11 +125,11 @@ fn check_mass_delete(changes: &Changes) -> Result<()> {
 
 impl Session<'_> {
     /// Scans the folder and identifies its files. New content goes to `pack`, if there is one.
-    pub fn survey(&self, options: &CommitOptions, pack: Option<&PackWriter>) -> Result<Found> {
+    pub fn survey(&self, options: &CommitOptions, pack: Option<&dyn Pack>) -> Result<Found> {
         let index = &self.local.index;
         let now = self.lock.file_system_time()?;
 
-        let mut found = folder::scan(&self.disk, &self.git_tracked, index, options.scope.as_ref())
+        let mut found = folder::scan(&*self.disk, &self.git_tracked, index, options.scope.as_ref())
             .context("cannot read the folder")?;
         options.deferred.iter().for_each(|path| found.defer(path));
         let (here, mut ready) = (self.own_store()?, HashMap::new());
@@ -142,11 +140,11 @@ impl Session<'_> {
             };
             ready.extend(content.filter(is_stored).map(|content| (*stamp, content)));
         }
-        let ingest = Ingest::begin(here, &self.replica.content_dir())?;
+        let ingest = Ingest::begin(here);
         let storage = pack.map(|pack| (pack, &ingest));
         let reading = Reading { notes: &self.log().notes, index, options, storage, ready };
         let progress = &*self.replica.host.progress;
-        folder::identify(&mut found, &self.disk, index, &reading, now, progress)
+        folder::identify(&mut found, &*self.disk, index, &reading, now, progress)
             .and_then(|()| ingest.finish().context(CANNOT_STORE))
             .hint("free some space, and run the command again")?;
         Ok(found)
@@ -156,8 +154,12 @@ impl Session<'_> {
     pub fn record(&mut self, found: &Found) -> Result<Changes> {
         let log = &self.replayed.log;
         let (tree, collisions) = (&log.tree, log.notes.collisions());
-        let recording =
-            Recording { tree, git_tracked: &self.git_tracked, collisions, ids: fresh_ids()? };
+        let recording = Recording {
+            tree,
+            git_tracked: &self.git_tracked,
+            collisions,
+            ids: self.replica.fresh_ids()?,
+        };
         Ok(folder::record(&mut self.local.index, found, recording))
     }
 
@@ -174,11 +176,10 @@ impl Session<'_> {
     /// Fails if the file at `path` holds work that no commit has.
     pub fn check_committed(&self, path: &RepoPath) -> Result<()> {
         let Some((dir, name)) = path.split() else { return Ok(()) };
-        let stat =
-            Disk::stat(&self.disk, (&dir, name.as_bytes()))?.filter(|stat| stat.kind == Kind::File);
+        let stat = self.disk.stat((&dir, name.as_bytes()))?.filter(|stat| stat.kind == Kind::File);
         let Some(stat) = stat else { return Ok(()) };
         match self.local.index.get(&dir, &name) {
-            Some(file) if file.is_on_disk(&self.disk, (&dir, name.as_bytes()), &stat)? => Ok(()),
+            Some(file) if file.is_on_disk(&*self.disk, (&dir, name.as_bytes()), &stat)? => Ok(()),
             _ => refuse!("{path} has uncommitted changes"; "run `annexlog commit` first"),
         }
     }
@@ -220,9 +221,9 @@ impl Session<'_> {
 
     pub fn commit(&mut self, options: &CommitOptions) -> Result<CommitReport> {
         self.doubt_unstored();
-        let pack = self.branch.pack_writer();
-        let found = self.survey(options, Some(&pack))?;
-        folder::remove_litter(&self.disk, &found);
+        let pack = self.branch.new_pack();
+        let found = self.survey(options, Some(&*pack))?;
+        folder::remove_litter(&*self.disk, &found);
         let changes = self.record(&found)?;
         let Found { skipped, postponed, dirs, .. } = found;
         drop(dirs);

@@ -2,7 +2,6 @@
 
 use std::fs;
 use std::path::Path;
-use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use serde::Serialize;
@@ -16,7 +15,6 @@ use crate::error::{Hint, refuse};
 use crate::model::notes::{NewNotes, check_name, key};
 use crate::model::{Name, ReplicaId};
 use crate::os;
-use crate::store::Directory;
 
 #[derive(Debug, Serialize)]
 pub struct InitReport {
@@ -65,7 +63,7 @@ impl Replica {
 
     /// Gives the repository its identity. The id lands last, and marks the rest as done.
     fn enrol(&self, name: Option<&str>) -> Result<(ReplicaId, String, bool)> {
-        let branch = self.branch()?;
+        let branch = self.git_branch()?;
         if !is_replica(&self.root) {
             branch.check_name_is_free()?;
         }
@@ -76,7 +74,7 @@ impl Replica {
             .or(known.clone().map(|(_, name)| name))
             .unwrap_or_else(default_name);
         // A peer may have used this repository as a store before, under an id that the log knows.
-        let store = Arc::new(Directory::create(&self.content_dir())?);
+        let store = self.site.own_store()?;
         let id = match &known {
             Some((id, _)) => *id,
             None => Holder::open_or_label(store, &name, ReplicaId(os::random()?))?.id,
@@ -84,13 +82,7 @@ impl Replica {
         branch.prepare_for_plain_git(id, &name)?;
         branch.set_setting(NAME_KEY, &name)?;
         if known.is_none() {
-            // An empty index says that the folder has had nothing yet, which a missing one does not.
-            let replayed = state::Replayed {
-                tip: branch.write_root()?,
-                log: Default::default(),
-                journal_top: None,
-            };
-            state::save(&self.state_dir(), &replayed, &state::Local::default())?;
+            state::start(self.site.cache(), branch.write_root()?)?;
             branch.set_setting(ID_KEY, &id.to_string())?;
         }
         Ok((id, name, known.is_none()))

@@ -10,7 +10,7 @@ use super::Replica;
 use super::history::When;
 use super::report::ItemKind;
 use super::session::Session;
-use crate::folder::{Disk, Index};
+use crate::folder::Index;
 use crate::model::{RepoPath, Version, VersionId, quote};
 
 #[derive(Debug, Serialize)]
@@ -100,7 +100,8 @@ impl Session<'_> {
         if let Some((path, version)) = &new
             && let Some((dir, name)) = path.split()
         {
-            Disk::read(&self.disk, (&dir, name.as_bytes()), version.mode)?
+            self.disk
+                .read((&dir, name.as_bytes()), version.mode)?
                 .take(version.content.size)
                 .read_to_end(&mut after)?;
         }

@@ -174,8 +174,7 @@ impl Replica {
             return Ok(report);
         }
         let witnesses = self.witnesses()?;
-        let departure =
-            Departure::begin(&here, &self.content_dir(), &Vec::from_iter(at_stake.clone()))?;
+        let departure = Departure::begin(&here, &Vec::from_iter(at_stake.clone()))?;
         let task = self.host.progress.start(
             "checking other copies",
             files.iter().map(|file| file.content.size).sum(),
@@ -227,8 +226,7 @@ impl Replica {
             return Ok(DropReport { dropped: old.into_values().collect(), ..report });
         }
         let (here, witnesses) = (self.own_store()?, self.witnesses()?);
-        let departure =
-            Departure::begin(&here, &self.content_dir(), &old.keys().copied().collect::<Vec<_>>())?;
+        let departure = Departure::begin(&here, &old.keys().copied().collect::<Vec<_>>())?;
         let mut proofs = Vec::new();
         for (manifest, version) in old {
             match departure.prove(manifest, &witnesses.stores, witnesses.needed) {

@@ -206,7 +206,7 @@ impl Replica {
         for store in &holders {
             let cargo = self.session(|session| session.cargo_for(store.id, &current))?;
             if !cargo.is_empty() {
-                self.send(&cargo, std::slice::from_ref(&here), store, &mut report)?;
+                self.send(&cargo, std::slice::from_ref(&here.holder), store, &mut report)?;
             }
         }
         Ok(report)
@@ -259,7 +259,7 @@ impl Replica {
         let files = self.session(|session| session.select_large(paths))?;
         let (here, to) = (self.own_store()?, self.reach_named(store)?);
         let cargo: Cargo = files.into_iter().map(|file| (file.manifest, Some(file.path))).collect();
-        let mut sources = vec![here.clone()];
+        let mut sources = vec![here.holder.clone()];
         if !cargo.keys().all(|manifest| here.has(*manifest).unwrap_or(false)) {
             sources.extend(self.reach(|_| true)?.holders);
         }

@@ -11,7 +11,6 @@ use super::report::Failure;
 use super::session::Session;
 use super::{CommitOptions, Replica, state};
 use crate::content::Departure;
-use crate::folder::Disk;
 use crate::model::{Content, Hash, Stored};
 use crate::progress::Unit;
 
@@ -37,20 +36,20 @@ impl Session<'_> {
             .files()
             .filter(move |(_, _, file)| !file.is_stub() && is_it(&file.version.content));
         files.filter_map(|(dir, name, file)| {
-            Disk::read(&self.disk, (dir, name.as_bytes()), file.version.mode).ok()
+            self.disk.read((dir, name.as_bytes()), file.version.mode).ok()
         })
     }
 
     /// Returns whether every entry can be read.
     fn check_entries_and_blobs(&self, report: &mut FsckReport) -> Result<bool> {
-        let (blobs, pack) = (self.branch.blobs(), self.branch.pack_writer());
+        let (blobs, pack) = (self.branch.blobs(), self.branch.new_pack());
         let task = self.replica.host.progress.start("checking entries", 0, Unit::Items);
         let (mut checked, mut are_readable) = (HashSet::new(), true);
         for timed in self.journal.entries() {
             let id = timed?.id;
             report.entries += 1;
             task.advance(1);
-            let entry = read_known(&self.branch, id).inspect_err(|error| {
+            let entry = read_known(&*self.branch, id).inspect_err(|error| {
                 let hint = "add a remote that has it, such as another replica, and run `annexlog fsck` again".into();
                 report.failures.push(Failure { error: format!("{error:#}"), hint });
                 are_readable = false;
@@ -122,6 +121,11 @@ impl Replica {
             return Ok(report);
         }
         self.repair_objects(&mut report)?;
+        self.fsck_above_git(report)
+    }
+
+    /// Checks the folder, the entries, the caches and our own large files, and adds to `report`.
+    pub fn fsck_above_git(&self, mut report: FsckReport) -> Result<FsckReport> {
         let before = self.session(|session| {
             session.check_folder(&mut report)?;
             Ok(session
@@ -139,20 +143,20 @@ impl Replica {
         let here = self.own_store()?;
         self.check_large(&here, &mut report)?;
         // Finishes a drop that was interrupted.
-        drop(Departure::begin(&here, &self.content_dir(), &[])?);
+        drop(Departure::begin(&here, &[])?);
         Ok(report)
     }
 
     /// Comes before any session, since replay may not survive the damage.
     fn repair_objects(&self, report: &mut FsckReport) -> Result<()> {
         let _lock = self.lock()?;
-        let damaged = self.branch()?.set_damage_aside()?;
+        let damaged = self.git_branch()?.set_damage_aside()?;
         report
             .repaired
             .extend(damaged.iter().map(|file| format!("set the damaged git file {file} aside")));
-        let branch = self.branch()?;
+        let branch = self.git_branch()?;
         let remotes = branch.remotes()?;
-        let cached = state::load(&self.state_dir(), None)
+        let cached = state::load(self.site.cache(), None)
             .replayed
             .map(|replayed| replayed.tip)
             .filter(|tip| branch.has_commit(*tip));

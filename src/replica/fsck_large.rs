@@ -21,7 +21,7 @@ impl Session<'_> {
             if here.examine(id)? == Condition::Whole {
                 break;
             }
-            let ingest = Ingest::begin(here, &self.replica.content_dir())?;
+            let ingest = Ingest::begin(here);
             ingest.add(&mut reader, u64::MAX)?;
             ingest.finish()?;
         }
@@ -45,7 +45,7 @@ impl Replica {
             return Ok(is_whole);
         }
         if sources.is_empty() {
-            *sources = [vec![self.own_store()?], self.reach(|_| true)?.holders].concat();
+            *sources = [vec![self.own_store()?.holder], self.reach(|_| true)?.holders].concat();
         }
         Ok(content::transfer(&[id], sources, holder, &*self.host.progress)?.failed.is_empty())
     }

@@ -74,7 +74,7 @@ impl Session<'_> {
         let undone = self
             .replayed
             .log
-            .rewind(time.saturating_add(1), &mut self.journal.with(&self.branch))?;
+            .rewind(time.saturating_add(1), &mut self.journal.with(&*self.branch))?;
         // A year, 20260304 or Unix seconds, in a log from this century.
         if (1970..10_000_000_000).contains(&time)
             && self.journal.top.is_none()
@@ -94,7 +94,7 @@ impl Session<'_> {
     pub fn entries(&self) -> impl Iterator<Item = Result<(Timed, Entry)>> {
         self.journal
             .entries()
-            .map(|timed| timed.and_then(|timed| Ok((timed, read_known(&self.branch, timed.id)?))))
+            .map(|timed| timed.and_then(|timed| Ok((timed, read_known(&*self.branch, timed.id)?))))
     }
 
     /// The replicas and stores with this name, or whose id starts so.

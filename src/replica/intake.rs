@@ -10,7 +10,7 @@ use rayon::prelude::*;
 use super::report::{Failure, MergeReport};
 use super::session::Session;
 use super::{Replica, journal};
-use crate::branch::{Blobs, CommitId, NewerFormat};
+use crate::branch::{BlobReader, CommitId, NewerFormat};
 use crate::error::{refuse, with_hint};
 use crate::model::notes::{NewNotes, key};
 use crate::model::{Entry, EntryId, Header, Stored, Timestamp};
@@ -29,7 +29,7 @@ pub enum Trust {
 /// The outer error is ours, such as a full disk. The inner one says why the history is refused.
 pub type Verdict<T = ()> = Result<Result<T>>;
 
-fn verify_content(entry: &Entry, blobs: &Blobs) -> Result<()> {
+fn verify_content(entry: &Entry, blobs: &dyn BlobReader) -> Result<()> {
     entry.records.par_iter().try_for_each(|record| {
         match record.version().map(|version| version.content) {
             Some(content) => match content.stored {
@@ -91,7 +91,7 @@ impl Session<'_> {
         };
         self.merged.entries += timed.len();
         self.is_dirty = true;
-        self.replayed.log.absorb(timed, &mut self.journal.with(&self.branch))?;
+        self.replayed.log.absorb(timed, &mut self.journal.with(&*self.branch))?;
         Ok(Ok(()))
     }
 
@@ -105,7 +105,7 @@ impl Session<'_> {
         for &id in ids {
             let checked = self.branch.read_entry(id).and_then(|entry| match &entry {
                 Some(whole) if trust != Trust::Ours => {
-                    verify_content(whole, &blobs).map(|()| entry)
+                    verify_content(whole, &*blobs).map(|()| entry)
                 }
                 _ => Ok(entry),
             });
@@ -130,8 +130,8 @@ impl Session<'_> {
         if trust == Trust::Ours {
             // Other replicas left these out if their content was wrong, and so must we.
             let is_sound = |id| {
-                journal::read_known(&self.branch, id)
-                    .and_then(|e| verify_content(&e, &blobs))
+                journal::read_known(&*self.branch, id)
+                    .and_then(|e| verify_content(&e, &*blobs))
                     .is_ok()
             };
             headers.retain(|&(id, _)| !is_skipped(id) || is_sound(id));

@@ -5,19 +5,16 @@
 
 use std::collections::HashMap;
 use std::fmt;
-use std::fs::File;
-use std::io::Write;
-use std::path::Path;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use crate::branch::Branch;
+use super::site::{Cache, GrowingFile};
+use crate::branch::Repo;
 use crate::error::Hint;
 use crate::model::{Entry, EntryId, Hash, Timestamp};
-use crate::os;
 use crate::replay::{History, Step, Timed};
 
 const FILE: &str = "journal";
@@ -53,7 +50,7 @@ struct Frame {
 }
 
 pub struct Journal {
-    file: File,
+    file: Box<dyn GrowingFile>,
     written: u64,
     unwritten: Vec<u8>,
     pub top: Option<Pointer>,
@@ -62,9 +59,9 @@ pub struct Journal {
 }
 
 impl Journal {
-    pub fn open(dir: &Path, top: Option<Pointer>) -> Result<Self> {
-        let file = File::options().read(true).append(true).create(true).open(dir.join(FILE))?;
-        let written = file.metadata()?.len();
+    pub fn open(cache: &dyn Cache, top: Option<Pointer>) -> Result<Self> {
+        let file = cache.open_growing(FILE)?;
+        let written = file.size()?;
         Ok(Self {
             file,
             written,
@@ -85,9 +82,8 @@ impl Journal {
     }
 
     pub fn clear(&mut self) -> Result<()> {
-        os::failpoint::before_write()?;
         (self.written, self.unwritten, self.top) = (0, Vec::new(), None);
-        Ok(self.file.set_len(0)?)
+        Ok(self.file.clear()?)
     }
 
     fn append(&mut self, value: &impl Serialize) -> Result<Pointer> {
@@ -103,9 +99,7 @@ impl Journal {
 
     pub fn flush(&mut self) -> Result<()> {
         if !self.unwritten.is_empty() {
-            os::failpoint::before_write()
-                .and_then(|()| self.file.write_all(&self.unwritten))
-                .context("cannot write the replay journal")?;
+            self.file.append(&self.unwritten).context("cannot write the replay journal")?;
             self.written += std::mem::take(&mut self.unwritten).len() as u64;
         }
         Ok(())
@@ -121,7 +115,7 @@ impl Journal {
                 .ok_or(Damaged)?,
             None => {
                 stored.resize(at.length.min(self.written) as usize, 0);
-                os::read_exact_at(&self.file, &mut stored, at.offset).map_err(|_| Damaged)?;
+                self.file.read_at(&mut stored, at.offset).map_err(|_| Damaged)?;
                 &stored
             }
         };
@@ -152,13 +146,13 @@ impl Journal {
         }
     }
 
-    pub fn with<'a>(&'a mut self, branch: &'a Branch) -> impl History + 'a {
+    pub fn with<'a>(&'a mut self, branch: &'a dyn Repo) -> impl History + 'a {
         Ledger { journal: self, branch }
     }
 }
 
 /// Reads an entry that the log has accepted.
-pub fn read_known(branch: &Branch, id: EntryId) -> Result<Entry> {
+pub fn read_known(branch: &dyn Repo, id: EntryId) -> Result<Entry> {
     (branch.read_entry(id).and_then(|entry| entry.context("it holds no entry")))
         .with_context(|| format!("cannot read entry {id:.12}"))
         .hint("run `annexlog fsck`, which fetches damaged objects again")
@@ -166,7 +160,7 @@ pub fn read_known(branch: &Branch, id: EntryId) -> Result<Entry> {
 
 struct Ledger<'a> {
     journal: &'a mut Journal,
-    branch: &'a Branch,
+    branch: &'a dyn Repo,
 }
 
 impl History for Ledger<'_> {

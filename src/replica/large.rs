@@ -8,7 +8,7 @@ use serde::Serialize;
 use super::Replica;
 use super::history::{When, not_in_view};
 use super::session::Session;
-use crate::content::Holder;
+use crate::content::{Holder, OwnHolder};
 use crate::error::refuse;
 use crate::model::notes::{NewNotes, Notes, key};
 use crate::model::{Content, Hash, ReplicaId, RepoPath, VersionId};
@@ -124,7 +124,7 @@ impl Session<'_> {
 }
 
 impl Replica {
-    pub(super) fn own_store(&self) -> Result<Holder> {
+    pub(super) fn own_store(&self) -> Result<OwnHolder> {
         self.session(|session| session.own_store().cloned())
     }
 

@@ -15,6 +15,7 @@ mod host;
 mod intake;
 mod journal;
 mod large;
+mod local_site;
 pub mod log;
 mod recover;
 pub mod report;
@@ -22,6 +23,7 @@ pub mod resolve;
 mod restore;
 mod session;
 pub mod settings;
+pub mod site;
 pub mod state;
 mod status;
 mod stores;
@@ -34,7 +36,7 @@ mod vaults;
 pub mod watch;
 
 use std::path::{Path, PathBuf};
-use std::sync::Mutex;
+use std::sync::{Arc, Mutex};
 
 use anyhow::Result;
 pub use commit::CommitOptions;
@@ -42,22 +44,25 @@ pub use create::InitReport;
 pub use drop::OldOptions;
 pub use exchange::TransferReport;
 pub use host::Host;
+use local_site::LocalSite;
 use session::Session;
+use site::{Site, SiteLock};
 pub use stores::{StoreInfo, StoreKind};
 pub use sync::SyncReport;
 pub use vaults::RepairReport;
 
-use crate::branch::Branch;
+use crate::branch::{Branch, Repo};
 use crate::error::{is_caused_by, problem, refuse};
-
+use crate::model::IdSource;
 use crate::os;
 
 /// Keys in `.git/config`.
-const ID_KEY: &str = "annexlog.replica";
-const NAME_KEY: &str = "annexlog.name";
+pub const ID_KEY: &str = "annexlog.replica";
+pub const NAME_KEY: &str = "annexlog.name";
 
 pub struct Replica {
     root: PathBuf,
+    site: Arc<dyn Site>,
     host: Host,
     /// The state as the last session left it, which saves the next one from reading it again.
     remembered: Mutex<Option<state::Remembered>>,
@@ -71,7 +76,12 @@ fn is_replica(dir: &Path) -> bool {
 
 impl Replica {
     fn at(root: PathBuf, host: Host) -> Self {
-        Self { root, host, remembered: Mutex::default(), arrivals: Default::default() }
+        Self::on(Arc::new(LocalSite::new(&root)), root, host)
+    }
+
+    /// The site must hold a replica. Relative locations count from `root`.
+    pub fn on(site: Arc<dyn Site>, root: PathBuf, host: Host) -> Self {
+        Self { root, site, host, remembered: Mutex::default(), arrivals: Default::default() }
     }
 
     /// Opens the replica that holds `dir`.
@@ -94,13 +104,22 @@ impl Replica {
         Ok(self.branch()?.remotes()?.into_iter().map(|remote| remote.name).collect())
     }
 
-    fn branch(&self) -> Result<Branch> {
+    fn branch(&self) -> Result<Box<dyn Repo>> {
+        self.site.repo()
+    }
+
+    /// For what only real git can do, which goes past the site.
+    fn git_branch(&self) -> Result<Branch> {
         Branch::open(&self.root)
     }
 
-    /// Holds caches and locks only. Removing it loses nothing that was committed.
-    fn state_dir(&self) -> PathBuf {
-        self.root.join(".git/annexlog")
+    fn lock(&self) -> Result<Box<dyn SiteLock>> {
+        self.site.lock(&*self.host.progress)
+    }
+
+    fn fresh_ids(&self) -> Result<IdSource> {
+        let random = self.site.random()?;
+        Ok(IdSource::new(std::array::from_fn(|i| random[i])))
     }
 
     /// Runs `work` under the replica's lock, with the log up to date with the branch.

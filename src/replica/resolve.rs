@@ -1,7 +1,6 @@
 //! Settles a conflict, by keeping one version or by merging text.
 
 use super::Replica;
-use super::append::fresh_ids;
 use super::report::CommitReport;
 use super::session::Session;
 use crate::error::{problem, refuse};
@@ -175,7 +174,7 @@ impl Session<'_> {
         for name in contest.copies.iter().map(|(name, _)| name).chain([&contest.at.name]) {
             self.check_committed(&contest.at.dir_path.join(name))?;
         }
-        let pack = self.branch.pack_writer();
+        let pack = self.branch.new_pack();
         let kept = match resolution {
             Resolution::Keep(replica) => self.choose(&contest, replica)?,
             Resolution::Merge => {
@@ -195,7 +194,8 @@ impl Session<'_> {
         let message = format!("resolve {}", at.path());
         let mut records = Vec::new();
         if let Some(kept) = kept {
-            let (at, version) = (at.clone(), Version { id: fresh_ids()?.version(), ..kept });
+            let (at, version) =
+                (at.clone(), Version { id: self.replica.fresh_ids()?.version(), ..kept });
             records.push(match shown {
                 Some(shown) => Record::Modified { at, version, was: Some(shown.held()) },
                 None => Record::NewFile { at, version, collisions: Collisions::FirstWins },

@@ -14,7 +14,7 @@ use super::session::Session;
 use super::update::{Large, Supply};
 use super::{CommitOptions, Replica};
 use crate::error::{Hint, refuse};
-use crate::folder::{self, GitTracked, Index, Presence, TrackedDir, Updated, Wanted};
+use crate::folder::{self, Disk, GitTracked, Index, Presence, TrackedDir, Updated, Wanted};
 use crate::model::{DirId, Hash, RepoPath};
 use crate::os::{self, Root};
 use crate::replay::{Listing, Live};
@@ -126,7 +126,7 @@ impl Session<'_> {
         &self,
         listing: Listing<'_>,
         mut index: Index,
-        to: Option<&Root>,
+        to: Option<&dyn Disk>,
     ) -> Result<Updated> {
         let (in_place, contents, nothing) =
             (self.presence(Large::Settle)?, self.contents()?, GitTracked::default());
@@ -146,13 +146,13 @@ impl Session<'_> {
         let supply = Supply {
             contents,
             arrivals: &self.replica.arrivals,
-            lock: &self.lock,
+            lock: &*self.lock,
             git_tracked,
             progress: &*self.replica.host.progress,
             marker: None,
             is_resuming: false,
         };
-        let disk = to.unwrap_or(&self.disk);
+        let disk = to.unwrap_or(&*self.disk);
         folder::remove_litter(disk, &folder::scan(disk, git_tracked, &index, None)?);
         folder::update(&mut index, &wanted, disk, &supply)
     }
@@ -180,7 +180,11 @@ impl Replica {
             let index =
                 if to.is_some() { Index::default() } else { session.part_of_index(path, when)? };
             session.travel(when)?;
-            session.restore(session.part_of_view(path, when)?, index, elsewhere.as_ref())
+            session.restore(
+                session.part_of_view(path, when)?,
+                index,
+                elsewhere.as_ref().map(|root| root as _),
+            )
         })?;
         Ok(RestoreReport { folder, failures })
     }

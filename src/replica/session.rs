@@ -1,6 +1,5 @@
 //! One command's hold on a replica: the lock, the state, and the repair of what a crash left.
 
-use std::path::PathBuf;
 use std::sync::{Arc, OnceLock, PoisonError};
 
 use anyhow::{Context, Result};
@@ -8,23 +7,22 @@ use anyhow::{Context, Result};
 use super::intake::Trust;
 use super::journal::Journal;
 use super::report::{Failure, MergeReport};
+use super::site::SiteLock;
 use super::state::{self, Local, Replayed, State};
 use super::{ID_KEY, NAME_KEY, Replica};
-use crate::branch::Branch;
-use crate::content::Holder;
-use crate::error::{Hint, problem};
-use crate::folder::GitTracked;
+use crate::branch::Repo;
+use crate::content::OwnHolder;
+use crate::error::problem;
+use crate::folder::{Disk, GitTracked};
 use crate::model::ReplicaId;
-use crate::os::{self, Lock, Root};
 use crate::replay::{Listing, Log};
-use crate::store::{Directory, Location};
 
 pub struct Session<'a> {
     pub replica: &'a Replica,
     pub id: ReplicaId,
     pub name: String,
-    pub branch: Branch,
-    pub disk: Root,
+    pub branch: Box<dyn Repo>,
+    pub disk: Arc<dyn Disk>,
     pub git_tracked: GitTracked,
     pub replayed: Replayed,
     pub local: Local,
@@ -35,38 +33,11 @@ pub struct Session<'a> {
     pub is_spent: bool,
     /// What this session has taken in and done to the folder so far.
     pub merged: MergeReport,
-    pub lock: Lock,
-    own_store: OnceLock<Holder>,
+    pub lock: Box<dyn SiteLock>,
+    own_store: OnceLock<OwnHolder>,
 }
 
-impl Replica {
-    pub(super) fn lock(&self) -> Result<Lock> {
-        let path = self.state_dir().join("lock");
-        let wait = || {
-            std::fs::create_dir_all(self.state_dir())?;
-            Lock::try_exclusive(&path)?.map_or_else(
-                || {
-                    let _waiting = self.host.progress.start(
-                        "waiting for another annexlog command",
-                        0,
-                        crate::progress::Unit::Items,
-                    );
-                    Lock::exclusive(&path)
-                },
-                Ok,
-            )
-        };
-        wait()
-            .with_context(|| format!("cannot lock {}", os::shown(&path)))
-            .hint("annexlog needs to write inside .git")
-    }
-
-    pub(super) fn content_dir(&self) -> PathBuf {
-        Location::in_git_dir(&self.root.join(".git"))
-    }
-}
-
-pub fn identity(branch: &Branch) -> Result<(ReplicaId, String)> {
+pub fn identity(branch: &dyn Repo) -> Result<(ReplicaId, String)> {
     let id: ReplicaId = (branch.setting(ID_KEY).and_then(|id| id.parse().ok()))
         .ok_or_else(|| problem!("{ID_KEY} in .git/config is no replica id"; "run `annexlog init` to get a new one"))?;
     let name =
@@ -78,16 +49,16 @@ impl<'a> Session<'a> {
     /// With `rebuild`, replay starts from nothing, whatever the caches say.
     pub fn open(replica: &'a Replica, rebuild: bool) -> Result<Self> {
         let branch = replica.branch()?;
-        let (id, name) = identity(&branch)?;
+        let (id, name) = identity(&*branch)?;
         let lock = replica.lock()?;
-        let dir = replica.state_dir();
+        let cache = replica.site.cache();
         let remembered = replica.remembered.lock().unwrap_or_else(PoisonError::into_inner).take();
-        let State { replayed, local } = state::load(&dir, remembered);
+        let State { replayed, local } = state::load(cache, remembered);
         // A state that is ahead of the objects cannot say what the folder has committed.
         let is_ahead = replayed.as_ref().is_some_and(|replayed| !branch.has_commit(replayed.tip));
         let (replayed, local) = if is_ahead { (None, None) } else { (replayed, local) };
         let journal =
-            Journal::open(&dir, replayed.as_ref().and_then(|replayed| replayed.journal_top))?;
+            Journal::open(cache, replayed.as_ref().and_then(|replayed| replayed.journal_top))?;
         let rebuild = rebuild || replayed.is_none() || !journal.is_usable();
         let is_index_lost = local.is_none();
         let trusted = replayed.as_ref().map(|replayed| replayed.tip).or(branch.tip());
@@ -95,8 +66,8 @@ impl<'a> Session<'a> {
             replica,
             id,
             name,
-            disk: Root::open(&replica.root)?,
-            git_tracked: GitTracked::new(branch.git().tracked_paths()?),
+            disk: replica.site.disk()?,
+            git_tracked: GitTracked::new(branch.tracked_paths()?),
             branch,
             replayed: replayed.unwrap_or(Replayed {
                 tip: Default::default(),
@@ -150,7 +121,7 @@ impl<'a> Session<'a> {
             if found == Some(self.replayed.tip) || self.branch.move_tip(found, self.replayed.tip)? {
                 return Ok(());
             }
-            std::thread::sleep(std::time::Duration::from_millis(10));
+            self.replica.site.pause(std::time::Duration::from_millis(10));
         }
         Err(problem!("the annexlog branch keeps moving under us"; "run the command again"))
     }
@@ -164,15 +135,11 @@ impl<'a> Session<'a> {
     }
 
     /// Where this replica keeps large files.
-    pub fn own_store(&self) -> Result<&Holder> {
+    pub fn own_store(&self) -> Result<&OwnHolder> {
         if let Some(holder) = self.own_store.get() {
             return Ok(holder);
         }
-        let holder = Holder::own(
-            Arc::new(Directory::create(&self.replica.content_dir())?),
-            "this replica",
-            self.id,
-        )?;
+        let holder = OwnHolder::open(self.replica.site.own_store()?, self.id)?;
         Ok(self.own_store.get_or_init(|| holder))
     }
 
@@ -184,7 +151,7 @@ impl<'a> Session<'a> {
         if self.is_dirty && !self.is_spent {
             self.journal.flush()?;
             self.replayed.journal_top = self.journal.top;
-            state::save(&self.replica.state_dir(), &self.replayed, &self.local)?;
+            state::save(self.replica.site.cache(), &self.replayed, &self.local)?;
             self.is_dirty = false;
         }
         Ok(())
@@ -200,7 +167,7 @@ impl<'a> Session<'a> {
     pub fn close(mut self) -> Result<()> {
         self.save()?;
         if !self.is_spent {
-            let remembered = state::remember(&self.replica.state_dir(), self.replayed, self.local);
+            let remembered = state::remember(self.replica.site.cache(), self.replayed, self.local);
             *self.replica.remembered.lock().unwrap_or_else(PoisonError::into_inner) = remembered;
         }
         Ok(())

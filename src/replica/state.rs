@@ -2,19 +2,17 @@
 
 use std::borrow::Cow;
 use std::collections::BTreeSet;
-use std::fs::File;
-use std::io::Read;
-use std::path::Path;
 
 use anyhow::{Context, Result};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::journal::Pointer;
+use super::site::Cache;
 use crate::branch::CommitId;
 use crate::folder::Index;
 use crate::model::{Hash, VersionId};
-use crate::os::{self, Stamp, Stat};
+use crate::os::Stamp;
 use crate::replay::Log;
 
 const FILE: &str = "state";
@@ -76,33 +74,36 @@ pub fn decode(bytes: &[u8]) -> State {
     State { replayed, local }
 }
 
-fn mark_of(dir: &Path) -> Option<(Stamp, Vec<u8>)> {
-    let mut file = File::open(dir.join(FILE)).ok()?;
-    let mut headers = vec![0; MAGIC.len() + 2 * PART_HEADER];
-    file.read_exact(&mut headers).ok()?;
-    Some((Stat::of(&file).ok()?.stamp, headers))
+fn mark_of(cache: &dyn Cache) -> Option<(Stamp, Vec<u8>)> {
+    cache.peek(FILE, MAGIC.len() + 2 * PART_HEADER)
 }
 
-pub fn load(dir: &Path, remembered: Option<Remembered>) -> State {
-    match remembered.filter(|remembered| Some(&remembered.mark) == mark_of(dir).as_ref()) {
+pub fn load(cache: &dyn Cache, remembered: Option<Remembered>) -> State {
+    match remembered.filter(|remembered| Some(&remembered.mark) == mark_of(cache).as_ref()) {
         Some(remembered) => remembered.state,
-        None => decode(&std::fs::read(dir.join(FILE)).unwrap_or_default()),
+        None => decode(&cache.read(FILE).ok().flatten().unwrap_or_default()),
     }
 }
 
-pub fn save(dir: &Path, replayed: &Replayed, local: &Local) -> Result<()> {
+pub fn save(cache: &dyn Cache, replayed: &Replayed, local: &Local) -> Result<()> {
     let (local, replayed) =
         rayon::join(|| postcard::to_stdvec(local), || postcard::to_stdvec(replayed));
     let (local, replayed) = (local?, replayed?);
     let pieces = frame([&local, &replayed]);
-    os::durable::replace(&dir.join(FILE), &pieces.each_ref().map(|piece| &**piece))
+    cache
+        .replace(FILE, &pieces.each_ref().map(|piece| &**piece))
         .context("cannot save the replica's state")
 }
 
+/// An empty index says that the folder has had nothing yet, which a missing one does not.
+pub fn start(cache: &dyn Cache, root: CommitId) -> Result<()> {
+    save(cache, &Replayed { tip: root, log: Log::default(), journal_top: None }, &Local::default())
+}
+
 /// The parts must be what the file holds.
-pub fn remember(dir: &Path, replayed: Replayed, local: Local) -> Option<Remembered> {
+pub fn remember(cache: &dyn Cache, replayed: Replayed, local: Local) -> Option<Remembered> {
     Some(Remembered {
-        mark: mark_of(dir)?,
+        mark: mark_of(cache)?,
         state: State { replayed: Some(replayed), local: Some(local) },
     })
 }

@@ -10,7 +10,6 @@ use super::session::Session;
 use super::update::Large;
 use crate::folder::{Skipped, Wanted};
 use crate::model::{ReplicaId, RepoPath, Timestamp};
-use crate::os::Lock;
 
 /// Further than any time zone that was set wrong.
 const FAR_AHEAD_MS: u64 = 24 * 60 * 60 * 1000;
@@ -85,10 +84,6 @@ impl Session<'_> {
 }
 
 impl Replica {
-    pub(super) fn watch_lock(&self) -> std::path::PathBuf {
-        self.state_dir().join("watch.lock")
-    }
-
     pub fn status(&self) -> Result<Status> {
         self.session(|session| {
             let mut remotes = Vec::new();
@@ -122,9 +117,7 @@ impl Replica {
                 clocks_ahead: session.clocks_ahead(),
                 only_here,
                 stubs: session.local.index.files().filter(|(_, _, file)| file.is_stub()).count(),
-                // Under the session's lock, which a watcher also holds while it takes this one.
-                watching: self.watch_lock().exists()
-                    && Lock::try_exclusive(&self.watch_lock())?.is_none(),
+                watching: self.site.is_watched()?,
             })
         })
     }

@@ -7,13 +7,12 @@ use serde::Serialize;
 
 use super::Replica;
 use super::report::Failure;
-use crate::branch::Branch;
+use crate::branch::Repo;
 use crate::branch::remote::{Remote, Transport, transport_of};
 use crate::content::Holder;
 use crate::error::{Hint, is_caused_by, refuse};
 use crate::model::notes::{NewNotes, check_name, key};
 use crate::model::{ReplicaId, quote};
-use crate::os;
 use crate::store::{Access, Location, NotAStore, Opening};
 
 const SECTION: &str = "annexlog-store";
@@ -25,7 +24,7 @@ pub struct NamedStore {
     location: String,
 }
 
-pub fn named_stores(branch: &Branch) -> Result<Vec<NamedStore>> {
+pub fn named_stores(branch: &dyn Repo) -> Result<Vec<NamedStore>> {
     let store = |name: String| {
         let setting = |key| branch.setting(&format!("{SECTION}.{name}.{key}"));
         Some(NamedStore { id: setting("id")?.parse().ok()?, location: setting("location")?, name })
@@ -68,7 +67,7 @@ pub struct StoreInfo {
 }
 
 impl Replica {
-    pub(crate) fn access(&self, branch: &Branch) -> Access {
+    pub(crate) fn access(&self, branch: &dyn Repo) -> Access {
         let given = &self.host.access;
         Access {
             ssh_command: given.ssh_command.clone().or_else(|| branch.setting("core.sshCommand")),
@@ -87,20 +86,19 @@ impl Replica {
             Transport::Ssh => Location::of_ssh_remote(&String::from_utf8_lossy(&remote.url))?,
             Transport::Other => return Ok(None),
         };
-        match location.open(Opening::InGitRepository, access) {
+        match self.site.open_store(&location, Opening::InGitRepository, access) {
             Err(error) if is_caused_by::<NotAStore>(&error) => {
                 self.host.progress.detail(&format!("{} is no store: {error:#}", remote.name));
                 Ok(None)
             }
-            store => {
-                Holder::open_or_label(store?, &remote.name, ReplicaId(os::random()?)).map(Some)
-            }
+            store => Holder::open_or_label(store?, &remote.name, ReplicaId(self.site.random()?))
+                .map(Some),
         }
     }
 
     fn open_named(&self, store: &NamedStore, access: &Access) -> Result<Holder> {
-        let opened =
-            Location::parse(&store.location, &self.root)?.open(Opening::Existing, access)?;
+        let location = Location::parse(&store.location, &self.root)?;
+        let opened = self.site.open_store(&location, Opening::Existing, access)?;
         match Holder::open(opened, &store.name)? {
             Some(holder) if holder.id == store.id => Ok(holder),
             Some(_) => Err(anyhow!("another store is at {}", store.location)),
@@ -111,7 +109,7 @@ impl Replica {
     /// Connects to each remote and store that `is_asked` picks by name.
     pub(super) fn reach(&self, is_asked: impl Fn(&str) -> bool) -> Result<Reach> {
         let branch = self.branch()?;
-        let access = self.access(&branch);
+        let access = self.access(&*branch);
         let mut reach = Reach::default();
         let mut found = Vec::new();
         let mut note = |name: &str, id, is_far: bool, opened: Result<Option<Holder>>| match opened {
@@ -124,7 +122,7 @@ impl Replica {
                 });
             }
         };
-        for store in named_stores(&branch)?.iter().filter(|store| is_asked(&store.name)) {
+        for store in named_stores(&*branch)?.iter().filter(|store| is_asked(&store.name)) {
             note(
                 &store.name,
                 Some(store.id),
@@ -133,12 +131,7 @@ impl Replica {
             );
         }
         for remote in branch.remotes()?.iter().filter(|remote| is_asked(&remote.name)) {
-            note(
-                &remote.name,
-                None,
-                branch.local_git_dir(remote).is_none(),
-                self.open_remote(remote, &access),
-            );
+            note(&remote.name, None, !branch.is_local(remote), self.open_remote(remote, &access));
         }
         found.sort_by_key(|(is_far, _)| *is_far);
         reach.holders = found.into_iter().map(|(_, holder)| holder).collect();
@@ -170,15 +163,15 @@ impl Replica {
             refuse!("{name} is the name of a git remote"; "choose another name");
         }
         self.check_outside(location)?;
-        let known = named_stores(&branch)?.into_iter().find(|store| store.name == name);
+        let known = named_stores(&*branch)?.into_iter().find(|store| store.name == name);
         let is_free = self.session(|session| {
             Ok(known.as_ref().is_none_or(|known| session.log().notes.is_dead(known.id)))
         })?;
         let open = || -> Result<Option<Holder>> {
             let opening = if is_free { Opening::CreateIfMissing } else { Opening::Existing };
-            let store = location.open(opening, &self.access(&branch))?;
+            let store = self.site.open_store(location, opening, &self.access(&*branch))?;
             if is_free {
-                Holder::open_or_label(store, name, ReplicaId(os::random()?)).map(Some)
+                Holder::open_or_label(store, name, ReplicaId(self.site.random()?)).map(Some)
             } else {
                 Holder::open(store, name)
             }
@@ -230,7 +223,7 @@ impl Replica {
     pub fn stores(&self) -> Result<Vec<StoreInfo>> {
         self.session(|session| {
             let notes = &session.log().notes;
-            let (named, remotes) = (named_stores(&session.branch)?, session.branch.remotes()?);
+            let (named, remotes) = (named_stores(&*session.branch)?, session.branch.remotes()?);
 
             let mut ids: Vec<ReplicaId> =
                 notes.names().map(|(id, _)| id).chain([session.id]).collect();
@@ -272,7 +265,7 @@ impl Replica {
     /// Stops counting a store's or a replica's copies, on every replica.
     pub fn declare_dead(&self, name: &str) -> Result<ReplicaId> {
         self.session(|session| {
-            let own = named_stores(&session.branch)?.into_iter().find(|store| store.name == name);
+            let own = named_stores(&*session.branch)?.into_iter().find(|store| store.name == name);
             let mut ids = own.map_or_else(|| session.replicas_named(name), |own| vec![own.id]);
             if ids == [session.id] {
                 refuse!("{name} is this replica"; "run this on a replica that lives on");

@@ -9,11 +9,10 @@ use super::exchange::TransferReport;
 use super::report::{CommitReport, Failure, MergeReport};
 use super::update::Large;
 use super::{CommitOptions, Replica};
-use crate::branch::Branch;
+use crate::branch::Repo;
 use crate::branch::remote::Remote;
 use crate::error::refuse;
 use crate::model::{Hash, Timestamp, quote};
-use crate::os;
 use crate::progress::Unit;
 
 /// Each lost race means that another replica got through, so only a crowd uses them all.
@@ -56,17 +55,23 @@ impl Replica {
     /// With no names, all remotes and stores.
     pub fn sync(&self, names: &[String], options: &CommitOptions) -> Result<SyncReport> {
         let branch = self.branch()?;
-        let remotes = self.choose_remotes(&branch, names)?;
+        let remotes = self.choose_remotes(&*branch, names)?;
         let mut report = SyncReport::default();
-        // Fetching changes nothing that the commit reads, so the two can overlap.
-        let (commit, fetched) = std::thread::scope(|threads| {
-            let fetching = threads
-                .spawn(|| remotes.iter().map(|remote| self.fetch(remote)).collect::<Vec<_>>());
-            let commit = self.session(|session| {
+        let fetch = || remotes.iter().map(|remote| self.fetch(remote)).collect::<Vec<_>>();
+        let commit = || {
+            self.session(|session| {
                 Ok((session.commit(options)?, std::mem::take(&mut session.merged)))
-            });
-            (commit, fetching.join().map_err(|_| anyhow!("a worker thread failed")))
-        });
+            })
+        };
+        // Fetching changes nothing that the commit reads, so the two can overlap.
+        let (commit, fetched) = if !remotes.is_empty() && self.site.fetches_in_background() {
+            std::thread::scope(|threads| {
+                let fetching = threads.spawn(fetch);
+                (commit(), fetching.join().map_err(|_| anyhow!("a worker thread failed")))
+            })
+        } else {
+            (commit(), Ok(fetch()))
+        };
         (report.commit, report.merge) = commit?;
         let refused = self.take_in_fetched(&mut report.merge)?;
         for (remote, fetched) in remotes.iter().zip(fetched?) {
@@ -92,7 +97,7 @@ impl Replica {
         Ok(report)
     }
 
-    fn choose_remotes(&self, branch: &Branch, names: &[String]) -> Result<Vec<Remote>> {
+    fn choose_remotes(&self, branch: &dyn Repo, names: &[String]) -> Result<Vec<Remote>> {
         let mut remotes = branch.remotes()?;
         let stores = super::stores::named_stores(branch)?;
         for name in names {
@@ -167,8 +172,8 @@ impl Replica {
                 self.note_synced(remote);
                 return Ok(entries);
             };
-            std::thread::sleep(Duration::from_millis(
-                u64::from(os::random::<1>()?[0]) * attempt.min(8) / 16,
+            self.site.pause(Duration::from_millis(
+                u64::from(self.site.random()?[0]) * attempt.min(8) / 16,
             ));
             self.fetch(remote)?;
             failures_without_news += u64::from(branch.remote_tip(&remote.name) == theirs);
@@ -179,16 +184,18 @@ impl Replica {
         Err(anyhow!("other replicas kept pushing first"))
     }
 
-    fn synced_file(&self, remote: &str) -> std::path::PathBuf {
-        self.state_dir().join(format!("synced-{:.16}", Hash::of(remote.as_bytes())))
-    }
-
     /// For `status` only, so it may be lost.
     fn note_synced(&self, remote: &Remote) {
-        let _ = std::fs::write(self.synced_file(&remote.name), self.host.now().to_string());
+        let now = self.host.now().to_string();
+        let _ = self.site.cache().overwrite(&synced_file(&remote.name), now.as_bytes());
     }
 
     pub(super) fn last_synced(&self, remote: &str) -> Option<Timestamp> {
-        std::fs::read_to_string(self.synced_file(remote)).ok()?.parse().ok()
+        let text = self.site.cache().read(&synced_file(remote)).ok()??;
+        str::from_utf8(&text).ok()?.parse().ok()
     }
+}
+
+fn synced_file(remote: &str) -> String {
+    format!("synced-{:.16}", Hash::of(remote.as_bytes()))
 }

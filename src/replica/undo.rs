@@ -5,7 +5,6 @@ use std::collections::{HashMap, HashSet};
 use anyhow::Result;
 
 use super::Replica;
-use super::append::fresh_ids;
 use super::report::{CommitReport, Failure};
 use super::session::Session;
 use crate::error::refuse;
@@ -238,7 +237,7 @@ impl Session<'_> {
                 .iter()
                 .filter_map(|record| Some(record.renamed()?.file))
                 .collect(),
-            ids: fresh_ids()?,
+            ids: self.replica.fresh_ids()?,
         })
     }
 
@@ -277,11 +276,7 @@ impl Session<'_> {
                 ..CommitReport::default()
             });
         }
-        self.append_and_update(
-            self.branch.pack_writer(),
-            records,
-            &format!("undo {:.12}", timed.id),
-        )
+        self.append_and_update(self.branch.new_pack(), records, &format!("undo {:.12}", timed.id))
     }
 }
 

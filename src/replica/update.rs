@@ -1,21 +1,19 @@
 //! Brings the folder in line with the log.
 
 use std::collections::HashSet;
-use std::fs;
 use std::io::{self, Write};
-use std::path::PathBuf;
 
 use anyhow::{Context, Result};
 
 use super::arrivals::Arrivals;
 use super::intake::Trust;
 use super::session::Session;
-use crate::branch::Blobs;
+use super::site::{Cache, SiteLock};
+use crate::branch::BlobReader;
 use crate::content::Holder;
 use crate::error::Hint;
 use crate::folder::{self, GitTracked, Presence, Source, Wanted};
 use crate::model::{Content, Hash, Mtime, Stored, VersionId};
-use crate::os::{self, Lock};
 use crate::progress::Progress;
 use crate::replay::{Listing, Live};
 
@@ -43,14 +41,14 @@ impl Large {
 
 /// Reads any committed content that this replica has.
 pub struct Contents {
-    blobs: std::sync::Arc<Blobs>,
+    blobs: std::sync::Arc<dyn BlobReader>,
     store: Holder,
 }
 
 impl Contents {
     pub fn write(&self, content: &Content, out: &mut dyn Write) -> Result<()> {
         match content.stored {
-            Stored::Blob(blob) => self.blobs.read(blob, content, |bytes| Ok(out.write_all(bytes)?)),
+            Stored::Blob(blob) => self.blobs.write(blob, content, out),
             Stored::Chunks(manifest) => self.store.write_file(manifest, content, out),
         }
     }
@@ -68,11 +66,11 @@ impl Contents {
 pub struct Supply<'a> {
     pub contents: Contents,
     pub arrivals: &'a Arrivals,
-    pub lock: &'a Lock,
+    pub lock: &'a dyn SiteLock,
     pub git_tracked: &'a GitTracked,
     pub progress: &'a dyn Progress,
-    /// The marker to leave before the first change, and what it says.
-    pub marker: Option<(PathBuf, String)>,
+    /// Where to leave the marker before the first change, and what it says.
+    pub marker: Option<(&'a dyn Cache, String)>,
     pub is_resuming: bool,
 }
 
@@ -86,8 +84,8 @@ impl Source for Supply<'_> {
     }
 
     fn before_changes(&self) -> Result<()> {
-        let Some((path, text)) = &self.marker else { return Ok(()) };
-        Ok(os::durable::replace(path, &[text.as_bytes()])?)
+        let Some((cache, text)) = &self.marker else { return Ok(()) };
+        Ok(cache.replace(MARKER, &[text.as_bytes()])?)
     }
 
     fn is_resuming(&self) -> bool {
@@ -109,11 +107,7 @@ impl Source for Supply<'_> {
 
 impl Session<'_> {
     pub fn contents(&self) -> Result<Contents> {
-        Ok(Contents { blobs: self.branch.blobs(), store: self.own_store()?.clone() })
-    }
-
-    fn marker(&self) -> PathBuf {
-        self.replica.state_dir().join(MARKER)
+        Ok(Contents { blobs: self.branch.blobs(), store: self.own_store()?.holder.clone() })
     }
 
     /// Decides between a large file and its stub. A file that the folder has in full stays, even
@@ -147,24 +141,25 @@ impl Session<'_> {
 
     fn update(&mut self, large: Large, is_resuming: bool) -> Result<()> {
         let copies_before = self.copies_on_disk();
-        let (presence, contents, marker) = (self.presence(large)?, self.contents()?, self.marker());
+        let (presence, contents) = (self.presence(large)?, self.contents()?);
+        let cache = self.replica.site.cache();
         let log = &self.replayed.log;
         let wanted = Wanted::new(&log.tree, Listing::new(&log.tree, &log.notes), presence);
         let supply = Supply {
             contents,
             arrivals: &self.replica.arrivals,
-            lock: &self.lock,
+            lock: &*self.lock,
             git_tracked: &self.git_tracked,
             progress: &*self.replica.host.progress,
-            marker: Some((marker.clone(), format!("{} {}", self.replayed.tip, large.word()))),
+            marker: Some((cache, format!("{} {}", self.replayed.tip, large.word()))),
             is_resuming,
         };
-        let updated = folder::update(&mut self.local.index, &wanted, &self.disk, &supply)
+        let updated = folder::update(&mut self.local.index, &wanted, &*self.disk, &supply)
             .context("cannot update the folder")
             .hint("free some space, and run `annexlog merge`")?;
         self.is_dirty |= updated.index_changed;
         self.save()?;
-        os::if_found(fs::remove_file(marker))?;
+        cache.remove(MARKER)?;
         let new_copies = &self.copies_on_disk() - &copies_before;
         let conflicts = if new_copies.is_empty() {
             Vec::new()
@@ -182,7 +177,7 @@ impl Session<'_> {
     /// The disk is somewhere between the index and the marked tip. Planning the same update again
     /// finds each step done or not, so neither is taken for a change of the user's.
     pub fn finish_interrupted_update(&mut self) -> Result<()> {
-        let Some(marked) = os::if_found(fs::read(self.marker()))? else { return Ok(()) };
+        let Some(marked) = self.replica.site.cache().read(MARKER)? else { return Ok(()) };
         self.replica.host.progress.detail("finishing an interrupted update");
         let marked = String::from_utf8_lossy(&marked);
         let (tip, large) = marked.split_once(' ').unwrap_or_default();
@@ -192,8 +187,8 @@ impl Session<'_> {
             self.take_in(tip, Trust::Ours)??;
         }
         folder::remove_litter(
-            &self.disk,
-            &folder::scan(&self.disk, &self.git_tracked, &self.local.index, None)?,
+            &*self.disk,
+            &folder::scan(&*self.disk, &self.git_tracked, &self.local.index, None)?,
         );
         self.update(large, true)
     }

@@ -56,7 +56,12 @@ impl Replica {
         unread: &mut Vec<Failure>,
     ) -> Result<Option<Vec<u8>>> {
         let (tip, here, notes, current) = self.session(|s| {
-            Ok((s.replayed.tip, s.own_store()?.clone(), s.log().notes.clone(), s.large_files()))
+            Ok((
+                s.replayed.tip,
+                s.own_store()?.holder.clone(),
+                s.log().notes.clone(),
+                s.large_files(),
+            ))
         })?;
         // An old version that nobody has was dropped on purpose.
         let held = notes
@@ -96,7 +101,7 @@ impl Replica {
                 ));
             }
         }
-        let branch = self.branch()?;
+        let branch = self.git_branch()?;
         inventory.tips.retain(|tip| branch.has_commit(*tip));
         if !metadata.has_large_content() && !has_news(&branch, tip, &inventory.tips)? {
             return Ok(None);

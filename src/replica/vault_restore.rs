@@ -53,7 +53,7 @@ impl Replica {
             setup::create_repository(dir, &[(RESTORED_KEY, &id)])?;
         }
         let (replica, _) = Self::init(dir, name, host)?;
-        let (here, git) = (replica.own_store()?, replica.branch()?.git());
+        let (here, git) = (replica.own_store()?, replica.git_branch()?.git());
         let task = replica.host.progress.start("reading the vault", 0, Unit::Bytes);
         let (mut restored, mut whole, mut broken, mut failures) =
             (Vec::new(), BTreeSet::new(), BTreeSet::new(), Vec::new());

@@ -87,7 +87,7 @@ impl Replica {
         let opening = if known.is_some() { Opening::Existing } else { Opening::CreateIfMissing };
         let places: Vec<Place> = locations
             .iter()
-            .map(|location| open_place(location, opening, &self.access(&branch)))
+            .map(|location| open_place(location, opening, &self.access(&*branch)))
             .collect();
         let wrote_key = key_file.symlink_metadata().is_err();
         let secret = if wrote_key { Secret::random()? } else { Secret::load(key_file)? };
@@ -121,7 +121,7 @@ impl Replica {
     pub(super) fn open_vault(&self, name: &str) -> Result<Vault> {
         let (secret, branch) = (Secret::load(&self.vault_key_file(name)?)?, self.branch()?);
         let (setting, access) =
-            (|key: &str| branch.setting(&format!("{SECTION}.{name}.{key}")), self.access(&branch));
+            (|key: &str| branch.setting(&format!("{SECTION}.{name}.{key}")), self.access(&*branch));
         let mut places = Vec::new();
         for number in 1..=MOST_STORES {
             if let Some(location) = setting(&format!("store{number}")) {
@@ -178,7 +178,7 @@ impl Replica {
         vault: &mut Vault,
         mut work: impl FnMut(&Vault, ReplicaId, &mut Repaired) -> Result<T>,
     ) -> Result<(T, RepairReport)> {
-        let (writer, _) = identity(&self.branch()?)?;
+        let (writer, _) = identity(&*self.branch()?)?;
         let mut done = Repaired::default();
         let mut attempt = 0;
         loop {
@@ -212,7 +212,7 @@ impl Replica {
     /// Never tried again after a lost race, since the pre-committed version may be another by then.
     pub fn roll_back_vault(&self, name: &str) -> Result<RepairReport> {
         let (mut vault, mut done) = (self.open_vault(name)?, Repaired::default());
-        vault.roll_back(&mut vault.survey()?, identity(&self.branch()?)?.0, &mut done)?;
+        vault.roll_back(&mut vault.survey()?, identity(&*self.branch()?)?.0, &mut done)?;
         self.record_markers(name, &mut vault, &done.markers)?;
         Ok(RepairReport {
             failures: store_failures(name, std::mem::take(&mut done.problems)),
@@ -249,7 +249,7 @@ impl Replica {
             vault.replace(
                 &Secret::load(&key_file)?,
                 number,
-                open_place(new, Opening::CreateIfMissing, &self.access(&self.branch()?)),
+                open_place(new, Opening::CreateIfMissing, &self.access(&*self.branch()?)),
             )?;
             self.session(|session| session.remember_vault(name, &key_file, &vault))?;
         }

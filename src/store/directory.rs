@@ -10,23 +10,18 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use anyhow::{Context, Result, ensure};
 
-use super::{MOST_OBJECT_BYTES, Store};
+use super::{Guard, MOST_OBJECT_BYTES, OwnStore, Staged, Store};
 use crate::model::{Hash, Mode, Name, RepoPath};
 use crate::os::{self, Kind, Lock, Root};
 
 const LOCK_FILE: &str = "lock";
+const DROP_LOCK_FILE: &str = "drop.lock";
 const STAGING: &str = "tmp";
 
 pub struct Directory {
     root: Root,
     staging: RepoPath,
     tidied: Once,
-}
-
-/// An object that is written, and neither durable nor visible yet.
-pub struct Staged {
-    key: String,
-    temporary: String,
 }
 
 fn place(key: &str) -> Result<(RepoPath, Name)> {
@@ -54,12 +49,6 @@ impl Directory {
             }
         }
         Self::open(path)
-    }
-
-    /// Keeps everyone from checking objects until the lock is dropped. Whoever deletes objects
-    /// that others may have counted on holds this from deciding to deleting.
-    pub fn exclude_checks(&self) -> Result<Lock> {
-        Ok(Lock::on(self.root.lock_file(LOCK_FILE)?, true)?)
     }
 
     /// `None` where nobody has ever deleted. Whoever starts now sees all that we have written.
@@ -98,8 +87,15 @@ impl Directory {
         }
     }
 
-    /// The result must go to [`Self::publish`] or [`Self::discard`].
-    pub fn stage(&self, key: &str, bytes: &[u8]) -> Result<Staged> {
+    fn open_object(&self, key: &str) -> Result<Option<std::fs::File>> {
+        let (dir, name) = place(key)?;
+        os::if_found(self.root.open_file(&dir, name.as_bytes()))
+            .with_context(|| format!("cannot read {key}"))
+    }
+}
+
+impl OwnStore for Directory {
+    fn stage(&self, key: &str, bytes: &[u8]) -> Result<Staged> {
         self.tidied.call_once(|| self.tidy());
         let temporary = Name::temporary(u64::from_le_bytes(os::random()?));
         let at = (&self.staging, temporary.as_bytes());
@@ -110,15 +106,14 @@ impl Directory {
         Ok(Staged { key: key.into(), temporary })
     }
 
-    pub fn discard(&self, objects: &[Staged]) {
+    fn discard(&self, objects: &[Staged]) {
         for object in objects {
             let _ = self.root.remove(&self.staging, object.temporary.as_bytes(), Kind::File);
         }
     }
 
-    /// Makes the objects durable, then gives them their keys: two syncs for any number of them.
-    /// Returns false if a key was taken and `replace` is off.
-    pub fn publish(&self, objects: &[Staged], replace: bool) -> Result<bool> {
+    /// Two syncs for any number of objects.
+    fn publish(&self, objects: &[Staged], replace: bool) -> Result<bool> {
         let places: Vec<_> =
             objects.iter().map(|object| (&self.staging, object.temporary.as_bytes())).collect();
         let publish = || -> Result<bool> {
@@ -143,10 +138,12 @@ impl Directory {
         published
     }
 
-    fn open_object(&self, key: &str) -> Result<Option<std::fs::File>> {
-        let (dir, name) = place(key)?;
-        os::if_found(self.root.open_file(&dir, name.as_bytes()))
-            .with_context(|| format!("cannot read {key}"))
+    fn exclude_drops(&self) -> Result<Guard> {
+        Ok(Box::new(Lock::on(self.root.lock_file(DROP_LOCK_FILE)?, true)?))
+    }
+
+    fn exclude_checks(&self) -> Result<Guard> {
+        Ok(Box::new(Lock::on(self.root.lock_file(LOCK_FILE)?, true)?))
     }
 }
 

@@ -10,7 +10,7 @@ use std::ops::Range;
 use std::time::Duration;
 
 use anyhow::Result;
-pub use directory::{Directory, Staged};
+pub use directory::Directory;
 pub use location::{Access, Location, Opening};
 pub use protocol::serve;
 pub use ssh::NotAStore;
@@ -57,6 +57,35 @@ pub trait Store: Send + Sync {
     fn has(&self, key: &str) -> Result<bool> {
         Ok(self.sizes(&[key.into()])?.first().is_some_and(Option::is_some))
     }
+}
+
+/// A lock, which is free again once this is dropped or the process has died.
+pub type Guard = Box<dyn Send + Sync>;
+
+/// An object that is written, and neither durable nor visible yet.
+pub struct Staged {
+    pub key: String,
+    /// The store's own name for it meanwhile.
+    pub temporary: String,
+}
+
+/// A replica's own store. It is near enough to lock, and to write to in two steps.
+pub trait OwnStore: Store {
+    /// The result must go to [`Self::publish`] or [`Self::discard`].
+    fn stage(&self, key: &str, bytes: &[u8]) -> Result<Staged>;
+
+    /// Makes the objects durable, then gives them their keys. Returns false if a key was taken and
+    /// `replace` is off. Those that get no key are discarded.
+    fn publish(&self, objects: &[Staged], replace: bool) -> Result<bool>;
+
+    fn discard(&self, objects: &[Staged]);
+
+    /// Waits until no other drop is under way here, and keeps the next one waiting.
+    fn exclude_drops(&self) -> Result<Guard>;
+
+    /// Keeps everyone from [`Store::sizes`] and [`Store::hashes`]. Whoever deletes objects that
+    /// others may have counted on holds this from deciding to deleting.
+    fn exclude_checks(&self) -> Result<Guard>;
 }
 
 /// Tries again, twice, after a fault that may pass.

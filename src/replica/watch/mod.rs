@@ -32,6 +32,7 @@ use crate::error::{is_caused_by, refuse};
 use crate::folder::Skip;
 use crate::model::{Hash, RepoPath, notes::key};
 use crate::os::{self, Lock};
+use crate::replica::local_site::{state_dir, watch_lock};
 
 /// Some changes raise no event, such as writes through a memory map.
 const FULL_SCAN_EVERY: Duration = Duration::from_secs(300);
@@ -103,12 +104,13 @@ impl Watch {
         report: impl Fn(Event) + Send + Sync + 'static,
     ) -> Result<Self> {
         // Under the session's lock, so that a `status` which probes this one is never taken for a watcher.
-        let Some(lock) = replica.session(|_| Ok(Lock::try_exclusive(&replica.watch_lock())?))?
+        let Some(lock) =
+            replica.session(|_| Ok(Lock::try_exclusive(&watch_lock(&replica.root))?))?
         else {
             refuse!("another `annexlog watch` is running on this folder"; "stop that one first; `annexlog status` says whether one runs");
         };
         let (sender, messages) = mpsc::channel();
-        replica.arrivals.start_staging(replica.state_dir().join("staged"))?;
+        replica.arrivals.start_staging(state_dir(&replica.root).join("staged"))?;
         let replica = Arc::new(replica);
         Ok(Self {
             read_ahead: ReadAhead::start(replica.clone(), sender.clone()),
@@ -365,7 +367,7 @@ impl Watch {
     fn hire_workers(&mut self) -> Result<()> {
         let branch = self.replica.branch()?;
         let remotes = branch.remotes()?;
-        let stores = super::stores::named_stores(&branch)?.into_iter().map(|store| store.name);
+        let stores = super::stores::named_stores(&*branch)?.into_iter().map(|store| store.name);
         let names: BTreeSet<String> =
             stores.chain(remotes.iter().map(|remote| remote.name.clone())).collect();
         let jobs: Vec<Job> =

@@ -40,7 +40,7 @@ fn read_one(disk: &Root, ingest: &Ingest<'_>, path: &RepoPath, stamp: &Stamp) ->
 
 fn read_batch(replica: &Replica, files: &[(RepoPath, Stamp)]) -> Result<Vec<Reading>> {
     let (disk, here) = (Root::open(&replica.root)?, replica.own_store()?);
-    let ingest = Ingest::begin(&here, &replica.content_dir())?;
+    let ingest = Ingest::begin(&here);
     let read = files.iter().map(|(path, stamp)| read_one(&disk, &ingest, path, stamp));
     let readings = read.map(|content| content.map_or(Reading::Failed, Reading::Done)).collect();
     ingest.finish().map(|()| readings)

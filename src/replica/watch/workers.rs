@@ -131,7 +131,7 @@ impl Shift {
         is_poll: bool,
         merged: &mut MergeReport,
     ) -> Result<usize> {
-        let branch = self.replica.branch()?;
+        let branch = self.replica.git_branch()?;
         let local = branch.local_git_dir(remote);
         if let Some(git_dir) = local.as_ref().filter(|_| self.refs.is_none()) {
             let bell = self.bell.clone();

@@ -1,0 +1,30 @@
+//! A replica's own store, which alone takes new files in and lets files go.
+
+use std::ops::Deref;
+use std::sync::Arc;
+
+use anyhow::Result;
+
+use super::Holder;
+use crate::model::ReplicaId;
+use crate::store::OwnStore;
+
+#[derive(Clone)]
+pub struct OwnHolder {
+    pub holder: Holder,
+    pub(super) own: Arc<dyn OwnStore>,
+}
+
+impl OwnHolder {
+    pub fn open(own: Arc<dyn OwnStore>, id: ReplicaId) -> Result<Self> {
+        Ok(Self { holder: Holder::own(own.clone(), "this replica", id)?, own })
+    }
+}
+
+impl Deref for OwnHolder {
+    type Target = Holder;
+
+    fn deref(&self) -> &Holder {
+        &self.holder
+    }
+}
