@@ -32,9 +32,34 @@ fn fill(reader: &mut dyn Read, buffer: &mut [u8]) -> io::Result<usize> {
     Ok(filled)
 }
 
-/// Hands each chunk of the first `size` bytes to `take`. MD5 costs as much as all the rest and
-/// cannot be split, so it follows on a thread of its own, and gives each buffer back.
+/// Hands each chunk of the first `size` bytes to `take`.
 pub fn cut(
+    reader: &mut dyn Read,
+    size: u64,
+    mut take: impl FnMut(Chunk, &[u8]) -> Result<()>,
+) -> Result<(Content, Manifest)> {
+    let head_bytes = size.min(LEAST_CHUNK_BYTES as u64 + 1);
+    let mut head = Vec::with_capacity(head_bytes as usize);
+    reader.take(head_bytes).read_to_end(&mut head)?;
+    if head.len() > LEAST_CHUNK_BYTES {
+        return cut_long(&mut head.chain(reader), size, take);
+    }
+    // One chunk at most, which is not worth a thread.
+    let (chunk, mut manifest) = (Chunk::of(&head), Manifest::default());
+    if !head.is_empty() {
+        take(chunk, &head)?;
+        manifest.0.push(chunk);
+    }
+    let stored = Stored::Chunks(manifest.id());
+    Ok((
+        Content { size: manifest.size(), md5: Md5::of(&head), blake3: chunk.hash, stored },
+        manifest,
+    ))
+}
+
+/// MD5 costs as much as all the rest and cannot be split, so it follows on a thread of its own,
+/// and gives each buffer back.
+fn cut_long(
     reader: &mut dyn Read,
     size: u64,
     mut take: impl FnMut(Chunk, &[u8]) -> Result<()>,
@@ -102,7 +127,8 @@ mod tests {
     fn buffers_never_move_a_boundary() {
         let mut bytes = vec![0; (BUFFERS + 1) * BUFFER_BYTES];
         fastrand::Rng::with_seed(1).fill(&mut bytes[..2 * BUFFER_BYTES]);
-        for size in [0, 1, BUFFER_BYTES - 1, BUFFER_BYTES, BUFFER_BYTES + 1, bytes.len()] {
+        let edges = [1, LEAST_CHUNK_BYTES, BUFFER_BYTES].map(|edge| [edge - 1, edge, edge + 1]);
+        for size in edges.into_iter().flatten().chain([bytes.len()]) {
             let (content, manifest) = cut(&mut &*bytes, size as u64, |_, _| Ok(())).unwrap();
             let file = &bytes[..size];
             let at_once =

@@ -217,18 +217,22 @@ impl Holder {
         let manifest = self.manifest(id)?.context("its content is not here")?;
         ensure!(manifest.size() == content.size, "its chunks do not add up to its recorded size");
         let mut hasher = blake3::Hasher::new();
-        let (sender, chunks) = std::sync::mpsc::sync_channel(4);
-        std::thread::scope(|threads| -> Result<()> {
-            threads.spawn(move || {
-                manifest.0.iter().try_for_each(|chunk| sender.send(self.chunk(chunk))).is_ok()
-            });
-            for bytes in chunks {
-                let bytes = bytes?;
-                hasher.update(&bytes);
-                out.write_all(&bytes)?;
-            }
-            Ok(())
-        })?;
+        let mut write = |bytes: Result<Vec<u8>>| -> Result<()> {
+            let bytes = bytes?;
+            hasher.update(&bytes);
+            Ok(out.write_all(&bytes)?)
+        };
+        if let [only] = &manifest.0[..] {
+            write(self.chunk(only))?;
+        } else {
+            let (sender, chunks) = std::sync::mpsc::sync_channel(4);
+            std::thread::scope(|threads| {
+                threads.spawn(move || {
+                    manifest.0.iter().try_for_each(|chunk| sender.send(self.chunk(chunk))).is_ok()
+                });
+                chunks.into_iter().try_for_each(write)
+            })?;
+        }
         ensure!(
             Hash::from(hasher.finalize()) == content.blake3,
             "its content does not match its recorded hash"

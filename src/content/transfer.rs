@@ -5,6 +5,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use anyhow::{Context, Result, anyhow};
 use rayon::prelude::*;
+use rayon::{ThreadPool, ThreadPoolBuilder};
 
 use super::{Chunk, Holder, Manifest};
 use crate::model::Hash;
@@ -78,6 +79,17 @@ impl Job<'_> {
     }
 }
 
+fn map_on<T: Sync, R: Send>(
+    workers: Option<&ThreadPool>,
+    items: &[T],
+    work: impl Fn(&T) -> R + Sync,
+) -> Vec<R> {
+    match workers {
+        Some(workers) => workers.install(|| items.par_iter().map(&work).collect()),
+        None => items.iter().map(work).collect(),
+    }
+}
+
 /// Copies each file from whichever sources have its chunks. One file's failure does not stop the others.
 pub fn transfer(
     files: &[Hash],
@@ -90,7 +102,9 @@ pub fn transfer(
         return Ok(result);
     }
     // Our own threads, since they mostly wait, and must not hold up a scan.
-    let workers = rayon::ThreadPoolBuilder::new().num_threads(WORKERS).build()?;
+    let waits = sources.iter().chain([to]).any(|holder| holder.store.makes_callers_wait());
+    let workers =
+        waits.then(|| ThreadPoolBuilder::new().num_threads(WORKERS).build()).transpose()?;
     let plan = |&id: &Hash| {
         let (mut having, others): (Vec<_>, Vec<_>) =
             sources.iter().partition(|source| source.has(id).unwrap_or(false));
@@ -98,15 +112,15 @@ pub fn transfer(
         let job = Job { id, sources: having, size: 0 };
         Job { size: job.manifest().map_or(0, |manifest| manifest.size()), ..job }
     };
-    let jobs: Vec<Job<'_>> = workers.install(|| files.par_iter().map(plan).collect());
+    let jobs: Vec<Job<'_>> = map_on(workers.as_ref(), files, plan);
     let task = progress.start(
         &format!("copying to {}", to.name),
         jobs.iter().map(|job| job.size).sum(),
         Unit::Bytes,
     );
     let crossed = AtomicU64::new(0);
-    let outcomes: Vec<_> = workers
-        .install(|| jobs.par_iter().map(|job| (job.id, job.run(to, &*task, &crossed))).collect());
+    let outcomes: Vec<_> =
+        map_on(workers.as_ref(), &jobs, |job| (job.id, job.run(to, &*task, &crossed)));
     for (id, outcome) in outcomes {
         match outcome {
             Ok(()) => result.done.push(id),

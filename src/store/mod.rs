@@ -41,6 +41,11 @@ pub trait Store: Send + Sync {
         true
     }
 
+    /// Whether a caller mostly waits, on a disk or a network, so that more threads get more done.
+    fn makes_callers_wait(&self) -> bool {
+        true
+    }
+
     /// The names of the objects directly under `dir`, in no order.
     fn list(&self, dir: &str) -> Result<Vec<String>>;
 
