@@ -1,8 +1,12 @@
 //! A model of a file system, for the simulation and for kinds that the test machine lacks.
 
+mod mounts;
+
+use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet};
 use std::io::{self, ErrorKind, Read};
-use std::sync::{Mutex, MutexGuard};
+use std::sync::atomic::{AtomicI64, Ordering};
+use std::sync::{Arc, Mutex, MutexGuard};
 
 use super::disk::{At, Disk, Fill};
 use crate::model::{Mode, Mtime, RepoPath};
@@ -27,21 +31,43 @@ struct Node {
 struct State {
     nodes: BTreeMap<String, Node>,
     ticks: i64,
-    /// Once this reaches zero, the process that writes counts as dead.
-    writes_left: Option<usize>,
+    /// By device: its files while it is unplugged, and otherwise those that it covers. Each path
+    /// is the part after the mount point.
+    hidden: BTreeMap<u64, Vec<Node>>,
+}
+
+/// How many more writes a process may make before it counts as dead. Clones share the count.
+#[derive(Clone)]
+pub struct WriteBudget(Arc<AtomicI64>);
+
+impl WriteBudget {
+    fn unlimited() -> Self {
+        Self(Arc::new(AtomicI64::new(i64::MAX)))
+    }
+
+    /// Call before each write.
+    pub fn spend(&self) -> io::Result<()> {
+        self.0.fetch_sub(1, Ordering::Relaxed);
+        if self.is_overdrawn() { Err(ErrorKind::Other.into()) } else { Ok(()) }
+    }
+
+    pub fn is_overdrawn(&self) -> bool {
+        self.0.load(Ordering::Relaxed) < 0
+    }
 }
 
 pub struct MemoryDisk {
     quirks: Quirks,
     state: Mutex<State>,
+    budget: WriteBudget,
 }
 
 /// What is at a path: `None` for a directory.
 pub type Snapshot = BTreeMap<String, Option<(Vec<u8>, Mode)>>;
 
 fn join((dir, name): At<'_>) -> String {
-    let parts = [dir.as_bytes(), name].map(String::from_utf8_lossy);
-    parts.into_iter().filter(|part| !part.is_empty()).collect::<Vec<_>>().join("/")
+    let gap: &[u8] = if dir.as_bytes().is_empty() || name.is_empty() { b"" } else { b"/" };
+    String::from_utf8([dir.as_bytes(), gap, name].concat()).unwrap()
 }
 
 fn parent(path: &str) -> &str {
@@ -61,12 +87,18 @@ impl State {
         self.ticks += 1;
         Mtime(self.ticks, 1)
     }
+
+    fn is_mount_point(&self, key: &str) -> bool {
+        let device = |key| self.nodes.get(key).map(|node| node.stat.device);
+        !self.hidden.is_empty() && device(key) != device(parent(key))
+    }
 }
 
 impl MemoryDisk {
     pub fn new(quirks: Quirks) -> Self {
-        let disk = Self { quirks, state: Mutex::default() };
-        disk.insert(&mut disk.lock(), String::new(), Kind::Directory, Mode::File, Vec::new());
+        let disk = Self { quirks, state: Mutex::default(), budget: WriteBudget::unlimited() };
+        let top = disk.new_node(&mut disk.lock(), 0, Kind::Directory, Mode::File);
+        disk.lock().nodes.insert(String::new(), top);
         disk
     }
 
@@ -75,53 +107,55 @@ impl MemoryDisk {
     }
 
     fn lock_to_write(&self) -> io::Result<MutexGuard<'_, State>> {
-        let mut state = self.lock();
-        if let Some(left) = &mut state.writes_left {
-            *left = left.checked_sub(1).ok_or(ErrorKind::Other)?;
-        }
-        Ok(state)
+        self.budget.spend()?;
+        Ok(self.lock())
     }
 
-    fn key(&self, path: &str) -> String {
+    fn key<'a>(&self, path: &'a str) -> Cow<'a, str> {
         if self.quirks.folds_names {
-            path.to_lowercase().replace("e\u{301}", "é")
+            path.to_lowercase().replace("e\u{301}", "é").into()
         } else {
             path.into()
         }
     }
 
-    fn insert(&self, state: &mut State, path: String, kind: Kind, mode: Mode, bytes: Vec<u8>) {
+    fn new_node(&self, state: &mut State, device: u64, kind: Kind, mode: Mode) -> Node {
         let now = state.tick();
         // The lowest free number, as ext4 would give, so that inodes are reused at once.
-        let used: BTreeSet<u64> =
-            state.nodes.values().map(|node| node.stat.stamp.identity.inode).collect();
-        let inode = (1..).find(|inode| !used.contains(inode)).unwrap();
+        let all = state.nodes.values().chain(state.hidden.values().flatten());
+        let mut used: Vec<u64> = (all.filter(|node| node.stat.device == device))
+            .map(|node| node.stat.stamp.identity.inode)
+            .collect();
+        used.sort_unstable();
+        let inode = (1..).find(|inode| used.get(*inode as usize - 1) != Some(inode)).unwrap();
         let identity =
             Identity { inode, birth: if self.quirks.lacks_birth_times { 0 } else { now.0 as u64 } };
-        let stamp = Stamp { identity, mode, size: bytes.len() as u64, mtime: now, ctime: now };
-        state.nodes.insert(
-            self.key(&path),
-            Node { path, stat: Stat { kind, device: 0, permissions: 0o644, stamp }, bytes },
-        );
+        let stamp = Stamp { identity, mode, size: 0, mtime: now, ctime: now };
+        let stat = Stat { kind, device, permissions: 0o644, stamp };
+        Node { path: String::new(), stat, bytes: Vec::new() }
     }
 
-    fn check_parent(&self, state: &State, path: &str) -> io::Result<()> {
-        match state.nodes.get(&self.key(parent(path))) {
+    /// Returns the device that would hold `path`.
+    fn check_parent(&self, state: &State, path: &str) -> io::Result<u64> {
+        match state.nodes.get(&*self.key(parent(path))) {
             _ if self.quirks.folds_names && path.contains(':') => {
                 Err(ErrorKind::InvalidFilename.into())
             }
-            Some(node) if node.stat.kind == Kind::Directory => Ok(()),
+            Some(node) if node.stat.kind == Kind::Directory => Ok(node.stat.device),
             _ => Err(ErrorKind::NotFound.into()),
         }
     }
 
     pub fn add(&self, path: &str, kind: Kind, mode: Mode, bytes: &[u8]) -> io::Result<()> {
         let mut state = self.lock_to_write()?;
-        self.check_parent(&state, path)?;
-        if state.nodes.contains_key(&self.key(path)) {
+        let device = self.check_parent(&state, path)?;
+        if state.nodes.contains_key(&*self.key(path)) {
             return Err(ErrorKind::AlreadyExists.into());
         }
-        self.insert(&mut state, path.into(), kind, mode, bytes.into());
+        let mut node = self.new_node(&mut state, device, kind, mode);
+        (node.path, node.bytes, node.stat.stamp.size) =
+            (path.into(), bytes.into(), bytes.len() as u64);
+        state.nodes.insert(self.key(path).into(), node);
         Ok(())
     }
 
@@ -130,22 +164,35 @@ impl MemoryDisk {
         let mut state = self.lock();
         let now = state.tick();
         if let Some(Node { stat, bytes, .. }) =
-            state.nodes.get_mut(&self.key(path)).filter(|node| node.stat.kind == Kind::File)
+            state.nodes.get_mut(&*self.key(path)).filter(|node| node.stat.kind == Kind::File)
         {
             change(bytes, &mut stat.stamp.mode);
             stat.stamp = Stamp { size: bytes.len() as u64, mtime: now, ctime: now, ..stat.stamp };
         }
     }
 
+    /// As with `rm -r`, mount points stay, and so do the directories that lead to them.
     pub fn remove_all(&self, path: &str) {
-        self.lock().nodes.retain(|key, _| !is_within(key, &self.key(path)));
+        let (mut state, top) = (self.lock(), self.key(path));
+        let busy: Vec<String> =
+            state.nodes.keys().filter(|key| state.is_mount_point(key)).cloned().collect();
+        state.nodes.retain(|key, _| {
+            !is_within(key, &top) || busy.iter().any(|mount| is_within(mount, key))
+        });
     }
 
     pub fn move_path(&self, from: &str, to: &str, replace: bool) -> io::Result<()> {
         let mut state = self.lock_to_write()?;
-        let (from_key, to_key) = (self.key(from), self.key(to));
-        self.check_parent(&state, to)?;
-        let kind = state.nodes.get(&from_key).ok_or(ErrorKind::NotFound)?.stat.kind;
+        let (from_key, to_key) = (self.key(from).into_owned(), self.key(to).into_owned());
+        let device = self.check_parent(&state, to)?;
+        let Stat { kind, device: from_device, .. } =
+            state.nodes.get(&from_key).ok_or(ErrorKind::NotFound)?.stat;
+        if state.is_mount_point(&from_key) {
+            return Err(ErrorKind::ResourceBusy.into());
+        }
+        if from_device != device {
+            return Err(ErrorKind::CrossesDevices.into());
+        }
         match state.nodes.get(&to_key) {
             Some(_) if replace && from_key == to_key => {}
             Some(old) if !replace || kind != Kind::File || old.stat.kind != Kind::File => {
@@ -167,7 +214,7 @@ impl MemoryDisk {
             if key == from_key {
                 node.stat.stamp.ctime = now;
             }
-            state.nodes.insert(self.key(&node.path), node);
+            state.nodes.insert(self.key(&node.path).into(), node);
         }
         Ok(())
     }
@@ -177,11 +224,20 @@ impl MemoryDisk {
     }
 
     pub fn die_after(&self, writes: Option<usize>) {
-        self.lock().writes_left = writes;
+        self.budget.0.store(writes.map_or(i64::MAX, |writes| writes as i64), Ordering::Relaxed);
+    }
+
+    /// For whatever else must die along with the disk's writer.
+    pub fn budget(&self) -> &WriteBudget {
+        &self.budget
     }
 
     pub fn duplicate(&self) -> Self {
-        Self { quirks: self.quirks, state: Mutex::new(self.lock().clone()) }
+        Self {
+            quirks: self.quirks,
+            state: Mutex::new(self.lock().clone()),
+            budget: WriteBudget::unlimited(),
+        }
     }
 
     pub fn snapshot(&self) -> Snapshot {
@@ -195,7 +251,7 @@ impl MemoryDisk {
 impl Disk for MemoryDisk {
     fn list(&self, dir: &RepoPath) -> io::Result<Vec<Listed>> {
         self.stat_dir(dir)?.ok_or(ErrorKind::NotFound)?;
-        let (state, dir) = (self.lock(), self.key(&join((dir, b""))));
+        let (state, dir) = (self.lock(), self.key(&join((dir, b""))).into_owned());
         let inside = state.nodes.iter().skip(1).filter(|(key, _)| parent(key) == dir);
         Ok(inside
             .map(|(_, node)| (last_name(&node.path).as_bytes().into(), Ok(node.stat)))
@@ -203,13 +259,13 @@ impl Disk for MemoryDisk {
     }
 
     fn stat(&self, at: At<'_>) -> io::Result<Option<Stat>> {
-        let stat = self.lock().nodes.get(&self.key(&join(at))).map(|node| node.stat);
+        let stat = self.lock().nodes.get(&*self.key(&join(at))).map(|node| node.stat);
         Ok(stat.filter(|stat| !at.1.is_empty() || stat.kind == Kind::Directory))
     }
 
     fn read(&self, at: At<'_>, _: Mode) -> io::Result<Box<dyn Read + Send>> {
         let bytes =
-            self.lock().nodes.get(&self.key(&join(at))).ok_or(ErrorKind::NotFound)?.bytes.clone();
+            self.lock().nodes.get(&*self.key(&join(at))).ok_or(ErrorKind::NotFound)?.bytes.clone();
         Ok(Box::new(io::Cursor::new(bytes)))
     }
 
@@ -218,10 +274,11 @@ impl Disk for MemoryDisk {
     }
 
     fn remove(&self, at: At<'_>, kind: Kind) -> io::Result<()> {
-        let (mut state, key) = (self.lock_to_write()?, self.key(&join(at)));
+        let (mut state, key) = (self.lock_to_write()?, self.key(&join(at)).into_owned());
         match state.nodes.get(&key) {
             None => Err(ErrorKind::NotFound.into()),
             Some(node) if node.stat.kind != kind => Err(ErrorKind::InvalidInput.into()),
+            Some(_) if state.is_mount_point(&key) => Err(ErrorKind::ResourceBusy.into()),
             Some(_) if state.nodes.keys().any(|other| parent(other) == key) => {
                 Err(ErrorKind::DirectoryNotEmpty.into())
             }
@@ -239,14 +296,17 @@ impl Disk for MemoryDisk {
     fn create(
         &self,
         at: At<'_>,
-        (mode, _): (Mode, Mtime),
+        (mode, mtime): (Mode, Mtime),
         _: Option<u32>,
         fill: Fill<'_>,
     ) -> anyhow::Result<Stamp> {
         let mut bytes = Vec::new();
         fill(&mut bytes)?;
         self.add(&join(at), Kind::File, mode, &bytes)?;
-        Ok(self.lock().nodes[&self.key(&join(at))].stat.stamp)
+        let mut state = self.lock();
+        let node = state.nodes.get_mut(&*self.key(&join(at))).unwrap();
+        node.stat.stamp.mtime = mtime;
+        Ok(node.stat.stamp)
     }
 
     fn flush(&self, _: &[At<'_>]) -> io::Result<()> {

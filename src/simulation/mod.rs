@@ -3,6 +3,7 @@
 mod folding;
 mod machine;
 mod mangling;
+mod memory;
 mod reference;
 mod script;
 

@@ -1,0 +1,256 @@
+//! Git, as one replica in memory sees it.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io::Write;
+use std::sync::{Arc, Mutex, MutexGuard};
+
+use anyhow::{Context, Result, ensure};
+
+use super::history::{Blobs, History};
+use super::{Network, Place};
+use crate::branch::remote::Remote;
+use crate::branch::{
+    BlobReader, Candidate, CommitId, NewCommits, ObjectId, ObjectKind, Pack, Repo,
+};
+use crate::folder::memory_disk::WriteBudget;
+use crate::model::{BlobId, Content, Entry, EntryId, Hash, Md5, Stored, json};
+
+#[derive(Clone, Default)]
+pub struct Config {
+    pub settings: BTreeMap<String, String>,
+    pub remotes: Vec<Remote>,
+}
+
+#[derive(Clone)]
+pub struct MemoryRepo {
+    pub network: Arc<Network>,
+    pub place: Arc<Place>,
+    pub config: Arc<Mutex<Config>>,
+    pub budget: WriteBudget,
+}
+
+struct MemoryPack {
+    repo: MemoryRepo,
+    blobs: Mutex<Blobs>,
+}
+
+impl MemoryRepo {
+    pub fn config(&self) -> MutexGuard<'_, Config> {
+        self.config.lock().unwrap()
+    }
+
+    fn history_to_write(&self) -> Result<MutexGuard<'_, History>> {
+        self.budget.spend()?;
+        Ok(self.place.history())
+    }
+
+    fn reach(&self, remote: &Remote) -> Result<Arc<Place>> {
+        let place = self.network.reach(&remote.url)?;
+        ensure!(!Arc::ptr_eq(&place, &self.place), "a replica cannot be its own remote");
+        Ok(place)
+    }
+}
+
+impl Repo for MemoryRepo {
+    fn tip(&self) -> Option<CommitId> {
+        self.place.history().tip
+    }
+
+    fn move_tip(&self, from: Option<CommitId>, to: CommitId) -> Result<bool> {
+        let mut history = self.history_to_write()?;
+        history.commit(to)?;
+        let is_unmoved = history.tip == from;
+        if is_unmoved {
+            history.tip = Some(to);
+        }
+        Ok(is_unmoved)
+    }
+
+    fn candidates(&self) -> Result<Vec<Candidate>> {
+        let history = self.place.history();
+        let fetched = history.remote_tips.iter().map(|(name, tip)| (name.clone(), *tip));
+        let refused = history.refused.iter().map(|tip| (format!("refused/{tip}"), *tip));
+        Ok(fetched.chain(refused).map(|(source, tip)| Candidate { tip, source }).collect())
+    }
+
+    fn keep_refused(&self, tip: CommitId) -> Result<()> {
+        self.history_to_write()?.refused.insert(tip);
+        Ok(())
+    }
+
+    fn has_commit(&self, id: CommitId) -> bool {
+        self.place.history().commit(id).is_ok()
+    }
+
+    fn new_commits(&self, tip: CommitId, base: Option<CommitId>) -> Result<NewCommits> {
+        let history = self.place.history();
+        let new = history.beyond(tip, base)?;
+        Ok(NewCommits {
+            ids: new.iter().map(|commit| commit.id).collect(),
+            extend_base: base.is_none_or(|base| new.iter().any(|new| new.parents.contains(&base))),
+        })
+    }
+
+    fn count_entries(&self, tip: CommitId, base: Option<CommitId>, most: usize) -> Result<usize> {
+        let history = self.place.history();
+        Ok(history.beyond(tip, base)?.iter().filter(|new| new.entry.is_some()).take(most).count())
+    }
+
+    fn read_entry(&self, id: CommitId) -> Result<Option<Entry>> {
+        Ok(self.place.history().commit(id)?.entry.clone())
+    }
+
+    fn blobs(&self) -> Arc<dyn BlobReader> {
+        self.place.clone()
+    }
+
+    fn new_pack(&self) -> Box<dyn Pack> {
+        Box::new(MemoryPack { repo: self.clone(), blobs: Mutex::default() })
+    }
+
+    fn write_entry(
+        &self,
+        pack: Box<dyn Pack>,
+        parent: CommitId,
+        entry: &Entry,
+        _: &str,
+    ) -> Result<EntryId> {
+        let text = json::encode(entry)?;
+        let decoded = json::decode(&text)?;
+        ensure!(decoded == *entry, "an entry changed on its way through JSON");
+        // As in git, only the pack's blobs travel with the commit. An ancestor must bring the rest.
+        let mut brought = Vec::new();
+        for version in entry.records.iter().filter_map(|record| record.version()) {
+            if let Stored::Blob(blob) = version.content.stored
+                && pack.holds(&blob.0)
+            {
+                brought.push(blob);
+            }
+        }
+        pack.finish()?;
+        let mut history = self.history_to_write()?;
+        let blobs = brought.into_iter().map(|id| (id, history.blobs[&id].clone())).collect();
+        history.add(&[parent], &text, Some(decoded), blobs)
+    }
+
+    fn write_root(&self) -> Result<CommitId> {
+        self.history_to_write()?.add(&[], b"", None, Blobs::new())
+    }
+
+    fn write_union(&self, mut tips: [CommitId; 2]) -> Result<CommitId> {
+        tips.sort_unstable();
+        self.history_to_write()?.add(&tips, b"", None, Blobs::new())
+    }
+
+    fn remotes(&self) -> Result<Vec<Remote>> {
+        Ok(self.config().remotes.clone())
+    }
+
+    fn is_local(&self, remote: &Remote) -> bool {
+        remote.url.starts_with(b"/")
+    }
+
+    fn remote_tip(&self, remote: &str) -> Option<CommitId> {
+        self.place.history().remote_tips.get(remote).copied()
+    }
+
+    fn fetch(&self, remote: &Remote) -> Result<()> {
+        let place = self.reach(remote)?;
+        let theirs = place.history();
+        if theirs.tip == self.remote_tip(&remote.name) {
+            return Ok(());
+        }
+        let mut ours = self.history_to_write()?;
+        match theirs.tip {
+            Some(tip) => {
+                ours.copy_from(&theirs, tip)?;
+                ours.remote_tips.insert(remote.name.clone(), tip);
+            }
+            None => drop(ours.remote_tips.remove(&remote.name)),
+        }
+        Ok(())
+    }
+
+    fn push(&self, remote: &Remote, tip: CommitId) -> Result<()> {
+        let place = self.reach(remote)?;
+        let (mut theirs, mut ours) = (place.history(), self.history_to_write()?);
+        if let Some(old) = theirs.tip {
+            let is_forward = ours.beyond(old, Some(tip)).is_ok_and(|lost| lost.is_empty());
+            ensure!(is_forward, "the push is no fast-forward");
+        }
+        theirs.copy_from(&ours, tip)?;
+        theirs.tip = Some(tip);
+        self.budget.spend()?;
+        ours.remote_tips.insert(remote.name.clone(), tip);
+        Ok(())
+    }
+
+    fn setting(&self, key: &str) -> Option<String> {
+        self.config().settings.get(key).cloned()
+    }
+
+    fn subsections(&self, section: &str) -> Result<Vec<String>> {
+        let name = |key: &String| {
+            Some(key.strip_prefix(section)?.strip_prefix('.')?.rsplit_once('.')?.0.to_owned())
+        };
+        let names: BTreeSet<String> = self.config().settings.keys().filter_map(name).collect();
+        Ok(names.into_iter().collect())
+    }
+
+    fn set_setting(&self, key: &str, value: &str) -> Result<()> {
+        self.budget.spend()?;
+        self.config().settings.insert(key.into(), value.into());
+        Ok(())
+    }
+
+    /// These repositories hold no code.
+    fn tracked_paths(&self) -> Result<Vec<Box<[u8]>>> {
+        Ok(Vec::new())
+    }
+
+    fn tidy(&self) -> Result<()> {
+        Ok(())
+    }
+}
+
+impl Pack for MemoryPack {
+    fn add(&self, _: ObjectKind, data: &[u8]) -> Result<ObjectId> {
+        let id = Hash::of(data).prefix();
+        self.blobs.lock().unwrap().insert(BlobId(id), data.into());
+        Ok(id)
+    }
+
+    fn holds(&self, id: &ObjectId) -> bool {
+        self.blobs.lock().unwrap().contains_key(&BlobId(*id))
+    }
+
+    fn finish(&self) -> Result<()> {
+        let blobs = std::mem::take(&mut *self.blobs.lock().unwrap());
+        if !blobs.is_empty() {
+            self.repo.history_to_write()?.blobs.extend(blobs);
+        }
+        Ok(())
+    }
+}
+
+impl Place {
+    fn load(&self, id: BlobId, content: &Content) -> Result<Arc<[u8]>> {
+        let bytes = self.history().blobs.get(&id).cloned();
+        let bytes = bytes.with_context(|| format!("blob {id} is missing"))?;
+        let is_it = bytes.len() as u64 == content.size && Hash::of(&bytes) == content.blake3;
+        ensure!(is_it, "blob {id} does not match its record");
+        Ok(bytes)
+    }
+}
+
+impl BlobReader for Place {
+    fn write(&self, id: BlobId, content: &Content, out: &mut dyn Write) -> Result<()> {
+        Ok(out.write_all(&self.load(id, content)?)?)
+    }
+
+    fn verify(&self, id: BlobId, content: &Content) -> Result<()> {
+        let md5 = Md5::of(&self.load(id, content)?);
+        ensure!(md5 == content.md5, "blob {id} does not match its MD5 hash");
+        Ok(())
+    }
+}

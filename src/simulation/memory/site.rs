@@ -1,0 +1,157 @@
+//! The site of a replica in memory, and what can befall it.
+
+use std::io;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, Mutex};
+use std::time::Duration;
+
+use anyhow::{Result, ensure};
+
+use super::cache::MemoryCache;
+use super::repo::MemoryRepo;
+use super::store::MemoryStore;
+use super::{Network, Place};
+use crate::branch::Repo;
+use crate::branch::remote::Remote;
+use crate::folder::Disk;
+use crate::folder::memory_disk::{MemoryDisk, Quirks};
+use crate::model::{Mtime, ReplicaId, Timestamp};
+use crate::progress::Progress;
+use crate::replica::site::{Cache, Site, SiteLock};
+use crate::replica::{Host, ID_KEY, NAME_KEY, Replica, state};
+use crate::store::{Access, Location, Opening, OwnStore, Store};
+
+pub struct MemorySite {
+    pub id: ReplicaId,
+    /// The user's way to the folder.
+    pub disk: Arc<MemoryDisk>,
+    /// Its log and its own store. Peers add it as a remote.
+    pub place: Arc<Place>,
+    repo: MemoryRepo,
+    cache: MemoryCache,
+    is_locked: Arc<AtomicBool>,
+}
+
+struct Held {
+    disk: Arc<MemoryDisk>,
+    is_locked: Arc<AtomicBool>,
+}
+
+impl MemorySite {
+    fn new(network: &Arc<Network>, id: ReplicaId, disk: MemoryDisk) -> Arc<Self> {
+        let (place, budget) = (network.add_place(), disk.budget().clone());
+        let cache = MemoryCache::new(budget.clone());
+        let config = Arc::new(Mutex::default());
+        let repo = MemoryRepo { network: network.clone(), place: place.clone(), config, budget };
+        Arc::new(Self { id, disk: Arc::new(disk), place, repo, cache, is_locked: Arc::default() })
+    }
+
+    pub(super) fn init(network: &Arc<Network>, name: &str, quirks: Quirks) -> Result<Arc<Self>> {
+        let site = Self::new(network, ReplicaId(network.random()), MemoryDisk::new(quirks));
+        site.repo.set_setting(NAME_KEY, name)?;
+        site.repo.set_setting(ID_KEY, &site.id.to_string())?;
+        state::start(&site.cache, site.repo.write_root()?)?;
+        site.at(0).merge()?;
+        Ok(site)
+    }
+
+    /// A new process, whose clock stands at `now`. It remembers nothing of those before it.
+    pub fn at(self: &Arc<Self>, now: Timestamp) -> Replica {
+        let host = Host { clock: Some(now), ..Host::default() };
+        Replica::on(self.clone(), self.place.url.clone().into(), host)
+    }
+
+    /// Runs `work` in a process that dies at the first write past so many, wherever that goes.
+    /// Returns `None` if it died.
+    pub fn crash_after<T>(
+        self: &Arc<Self>,
+        writes: usize,
+        now: Timestamp,
+        work: impl FnOnce(&Replica) -> T,
+    ) -> Option<T> {
+        self.disk.die_after(Some(writes));
+        let result = work(&self.at(now));
+        let has_died = self.disk.budget().is_overdrawn();
+        self.disk.die_after(None);
+        (!has_died).then_some(result)
+    }
+
+    pub fn add_remote(&self, name: &str, place: &Place) {
+        let remote = Remote { name: name.into(), url: place.url.clone().into() };
+        self.repo.config().remotes.push(remote);
+    }
+
+    /// As `rm -r .git/annexlog` does.
+    pub fn lose_cache(&self) {
+        self.cache.files().clear();
+    }
+
+    /// A copy of the whole folder in a new place, with the same id, remotes, stores and stamps.
+    pub fn duplicate(&self) -> Arc<Self> {
+        let copy = Self::new(&self.repo.network, self.id, self.disk.duplicate());
+        *copy.place.history() = self.place.history().clone();
+        *copy.place.objects() = self.place.objects().clone();
+        *copy.repo.config() = self.repo.config().clone();
+        *copy.cache.files() = self.cache.files().clone();
+        copy
+    }
+
+    fn connect(&self, place: Arc<Place>) -> Arc<MemoryStore> {
+        Arc::new(MemoryStore::new(place, self.disk.budget().clone()))
+    }
+}
+
+impl Site for MemorySite {
+    fn repo(&self) -> Result<Box<dyn Repo>> {
+        Ok(Box::new(self.repo.clone()))
+    }
+
+    fn disk(&self) -> Result<Arc<dyn Disk>> {
+        Ok(self.disk.clone())
+    }
+
+    fn lock(&self, _: &dyn Progress) -> Result<Box<dyn SiteLock>> {
+        let was_locked = self.is_locked.swap(true, Ordering::Relaxed);
+        ensure!(!was_locked, "a command waits for a lock that it holds");
+        Ok(Box::new(Held { disk: self.disk.clone(), is_locked: self.is_locked.clone() }))
+    }
+
+    fn cache(&self) -> &dyn Cache {
+        &self.cache
+    }
+
+    fn own_store(&self) -> Result<Arc<dyn OwnStore>> {
+        Ok(self.connect(self.place.clone()))
+    }
+
+    fn open_store(&self, location: &Location, _: Opening, _: &Access) -> Result<Arc<dyn Store>> {
+        Ok(self.connect(self.repo.network.reach(location.to_string().as_bytes())?))
+    }
+
+    fn is_watched(&self) -> Result<bool> {
+        Ok(false)
+    }
+
+    fn random(&self) -> Result<[u8; 16]> {
+        Ok(self.repo.network.random())
+    }
+
+    /// Nobody else runs meanwhile.
+    fn pause(&self, _: Duration) {}
+
+    fn fetches_in_background(&self) -> bool {
+        false
+    }
+}
+
+impl SiteLock for Held {
+    fn file_system_time(&self) -> io::Result<Mtime> {
+        Ok(self.disk.now())
+    }
+}
+
+impl Drop for Held {
+    fn drop(&mut self) {
+        self.is_locked.store(false, Ordering::Relaxed);
+    }
+}
