@@ -28,6 +28,9 @@ const REPOSITORY_VARIABLES: [&str; 10] = [
     "GIT_SHALLOW_FILE",
 ];
 
+/// Makes git sync all that it writes for us. By default it leaves out refs and loose objects.
+pub(super) const SYNC_EVERYTHING: &str = "core.fsync=objects,derived-metadata,reference";
+
 /// Past this many packs, every lookup slows down.
 const MOST_PACKS: usize = 24;
 
@@ -86,7 +89,7 @@ impl Git {
             command.env_remove(variable);
         }
         command.current_dir(&self.root).stdin(Stdio::null());
-        command.args(["-c", "core.fsync=objects,derived-metadata,reference"]);
+        command.args(["-c", SYNC_EVERYTHING]);
         command
     }
 

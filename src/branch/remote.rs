@@ -1,13 +1,16 @@
 //! Fetches and pushes the branch. Nothing here needs the replica's lock.
 
+use std::collections::BTreeSet;
 use std::fs;
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 
+use super::git::SYNC_EVERYTHING;
 use super::refs::tracking_ref;
 use super::{Branch, CommitId, REF};
 use crate::error::refuse;
+use crate::model::RepoPath;
 use crate::os;
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash)]
@@ -58,12 +61,14 @@ pub fn find_git_dir(path: &Path) -> Option<PathBuf> {
 
 /// Copies, and never links: damage to one repository must not be damage to both. All is durable
 /// before any of it gets its name.
-fn copy_objects(from: &Path, to: &Path) -> std::io::Result<()> {
+fn copy_objects(from: &Path, to: &Path) -> Result<()> {
     let mut copied = Vec::new();
+    let mut dirs = BTreeSet::from([RepoPath::root()]);
     for dir in fs::read_dir(from)?
         .flatten()
         .filter(|dir| dir.file_name() == "pack" || dir.file_name().len() == 2)
     {
+        dirs.insert(RepoPath::new(os::bytes_of(&dir.file_name()))?);
         fs::create_dir_all(to.join(dir.file_name()))?;
         for file in fs::read_dir(dir.path())?
             .flatten()
@@ -84,9 +89,10 @@ fn copy_objects(from: &Path, to: &Path) -> std::io::Result<()> {
     }
     // Git finds a pack by its index, so indexes land last.
     copied.sort_by_key(|(_, name)| name.extension().is_some_and(|ending| ending == "idx"));
-    os::durable::sync_file_system(&fs::File::open(to)?)?;
+    os::Root::open(&to.join("pack"))?
+        .flush_files(copied.iter().map(|(temporary, _)| &**temporary))?;
     copied.iter().try_for_each(|(temporary, name)| fs::rename(temporary, name))?;
-    os::durable::sync_file_system(&fs::File::open(to)?)
+    Ok(os::Root::open(to)?.flush_dirs(&dirs)?)
 }
 
 impl Branch {
@@ -159,7 +165,16 @@ impl Branch {
         self.fetch(remote)
     }
 
-    /// Never forced.
+    /// The git directories that a push reaches, if all are on this machine.
+    fn local_push_targets(&self, remote: &Remote) -> Option<Vec<PathBuf>> {
+        let urls =
+            self.git().run(["remote", "get-url", "--push", "--all", "--", &remote.name]).ok()?;
+        let git_dir =
+            |url: &[u8]| self.local_git_dir(&Remote { url: url.into(), ..remote.clone() });
+        urls.trim_ascii_end().split(|&byte| byte == b'\n').map(git_dir).collect()
+    }
+
+    /// Never forced. On this machine, what it has pushed is durable on return.
     pub fn push(&self, remote: &Remote, tip: CommitId) -> Result<()> {
         if let Some(git_dir) = self.local_git_dir(remote) {
             os::clear_stale_git_lock(&git_dir.join(format!("{REF}.lock")));
@@ -171,8 +186,22 @@ impl Branch {
         os::failpoint::before_write()?;
         // A code repository's pre-push hook is there for its code.
         let options =
-            "push --quiet --no-verify --no-follow-tags --no-signed --recurse-submodules=no --";
-        self.git().run(options.split(' ').chain([&*remote.name, &format!("{tip}:{REF}")]))?;
+            "push --quiet --no-verify --no-follow-tags --no-signed --recurse-submodules=no";
+        let mut arguments: Vec<String> = options.split(' ').map(String::from).collect();
+        let targets = self.local_push_targets(remote).unwrap_or_default();
+        // Git passes none of our settings on to the receiving side. A host may allow no other
+        // command than the usual one, so there it is left to the hub's own settings.
+        if !targets.is_empty()
+            && self.setting(&format!("remote.{}.receivepack", remote.name)).is_none()
+        {
+            arguments.push(format!("--receive-pack=git -c {SYNC_EVERYTHING} receive-pack"));
+        }
+        arguments.extend(["--".into(), remote.name.clone(), format!("{tip}:{REF}")]);
+        self.git().run(arguments)?;
+        // Git syncs files, and never the directories that name them.
+        for git_dir in targets {
+            os::if_found(os::durable::sync_path(&git_dir.join("refs/heads")))?;
+        }
         if self.remote_tip(&remote.name) != Some(tip) {
             self.force_ref(&tracking_ref(&remote.name), tip)?;
         }

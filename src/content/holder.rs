@@ -35,6 +35,8 @@ pub struct Holder {
 pub enum Depth {
     Size,
     Hash,
+    /// By hash, and what is found is made durable: for chunks that something will count on.
+    DurableHash,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -119,6 +121,9 @@ impl Holder {
         let mut lacking = Vec::new();
         for batch in chunks.chunks(256) {
             let keys: Vec<String> = batch.iter().map(Chunk::key).collect();
+            let compare = |hashes: Vec<Option<Hash>>| {
+                hashes.iter().zip(batch).map(|(hash, c)| *hash == Some(c.hash)).collect()
+            };
             let is_good: Vec<bool> = match depth {
                 Depth::Size => self
                     .store
@@ -127,13 +132,8 @@ impl Holder {
                     .zip(batch)
                     .map(|(size, c)| *size == Some(c.length.into()))
                     .collect(),
-                Depth::Hash => self
-                    .store
-                    .hashes(&keys)?
-                    .iter()
-                    .zip(batch)
-                    .map(|(hash, c)| *hash == Some(c.hash))
-                    .collect(),
+                Depth::Hash => compare(self.store.hashes(&keys)?),
+                Depth::DurableHash => compare(self.store.durable_hashes(&keys)?),
             };
             lacking.extend(
                 batch.iter().zip(is_good).filter(|(_, is_good)| !is_good).map(|(chunk, _)| *chunk),
@@ -201,14 +201,24 @@ impl Holder {
     pub(super) fn depth_for(&self, id: Hash) -> Result<Depth> {
         let is_worth_it =
             self.store.hashes_in_place() || self.has(id)? || self.store.has(&damaged_key(id))?;
-        Ok(if is_worth_it { Depth::Hash } else { Depth::Size })
+        Ok(if is_worth_it { Depth::DurableHash } else { Depth::Size })
     }
 
     /// Reads every chunk through.
     pub fn examine(&self, id: Hash) -> Result<Condition> {
+        self.examine_to(Depth::Hash, id)
+    }
+
+    /// Like [`Self::examine`], and a file that is whole is durable too, whoever wrote it.
+    pub(super) fn secure(&self, id: Hash) -> Result<Condition> {
+        self.store.durable_hashes(&[Manifest::key(id)])?;
+        self.examine_to(Depth::DurableHash, id)
+    }
+
+    fn examine_to(&self, depth: Depth, id: Hash) -> Result<Condition> {
         let Some(bytes) = self.store.get(&Manifest::key(id))? else { return Ok(Condition::Absent) };
         let Ok(manifest) = Manifest::decode(id, &bytes) else { return Ok(Condition::Damaged) };
-        let is_whole = self.lacking(&manifest.distinct_chunks(), Depth::Hash)?.is_empty();
+        let is_whole = self.lacking(&manifest.distinct_chunks(), depth)?.is_empty();
         Ok(if is_whole { Condition::Whole } else { Condition::Damaged })
     }
 

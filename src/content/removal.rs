@@ -67,7 +67,7 @@ impl<'a> Departure<'a> {
                 continue;
             }
             let verdict = || -> Result<Option<&str>> {
-                Ok(match other.examine(id)? {
+                Ok(match other.secure(id)? {
                     Condition::Absent => Some("does not have it"),
                     Condition::Damaged => Some("has a damaged copy"),
                     // In this order: a mark is lifted only after the manifest has gone.

@@ -37,7 +37,9 @@ impl Updater<'_> {
                     format!("the disk at {path} is not mounted"),
                 ));
             }
-        } else if self.trusts_identities && stat.stamp.identity != tracked.identity {
+        } else if self.trusts_identities
+            && stat.stamp.identity.proof().is_some_and(|identity| identity != tracked.identity)
+        {
             return Err(Obstacle::Uncommitted.into());
         }
         Ok(())

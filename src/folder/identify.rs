@@ -135,14 +135,16 @@ pub fn identify(
         for file in &mut contents.files {
             let here = tracked_dir.and_then(|dir| dir.files.get(&file.name)).map(|file| &**file);
             let tracked = here.or_else(|| moved(&file.stamp));
-            match tracked.filter(|tracked| tracked.is_unchanged(&file.stamp) && !intake.rehashes())
-            {
+            let unchanged = tracked.filter(|tracked| tracked.is_unchanged(&file.stamp));
+            // Under another name, a stamp with no proof may be a twin's.
+            let is_same_file = here.is_some() || file.stamp.identity.proof().is_some();
+            match unchanged.filter(|_| is_same_file && !intake.rehashes()) {
                 Some(tracked) => file.seen = Some(as_tracked(tracked)),
                 None if contents.unexamined.contains(&file.name) => {}
                 None if can_wait(&file.stamp) => {
                     found.postponed.push((path.join(&file.name), file.stamp));
                 }
-                None => unread.push((path, file, here)),
+                None => unread.push((path, file, here.or(unchanged))),
             }
         }
     }

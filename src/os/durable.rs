@@ -19,8 +19,8 @@ pub fn sync_path(path: &Path) -> io::Result<()> {
     sync(&File::open(path)?)
 }
 
-/// Syncs the whole file system that holds `file`.
-pub fn sync_file_system(file: &File) -> io::Result<()> {
+/// Syncs the whole file system that holds `file`, which must be a native one.
+pub(super) fn sync_file_system(file: &File) -> io::Result<()> {
     failpoint::before_write()?;
     Ok(rustix::fs::syncfs(file)?)
 }

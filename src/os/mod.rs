@@ -5,6 +5,7 @@ compile_error!("annexlog runs on Linux only; a port starts in src/os");
 
 pub mod durable;
 pub mod failpoint;
+mod file_system;
 mod lock;
 mod root;
 mod stat;

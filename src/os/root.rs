@@ -1,15 +1,17 @@
 //! File operations under one directory that never pass through a symlink.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs::File;
 use std::io::{self, Read, Write};
 use std::mem::MaybeUninit;
 use std::os::fd::OwnedFd;
 use std::path::Path;
+use std::sync::{Mutex, PoisonError};
 
 use rustix::fs::{self, AtFlags, OFlags, RawDir, RenameFlags, ResolveFlags, Timespec, Timestamps};
 use rustix::io::Errno;
 
+use super::file_system::FileSystem;
 use super::{Kind, Stamp, Stat, durable, failpoint};
 use crate::model::{Mode, Mtime, RepoPath};
 
@@ -18,7 +20,11 @@ pub type Listed = (Box<[u8]>, io::Result<Stat>);
 
 pub struct Root {
     top: OwnedFd,
-    /// Up to this many files are synced one by one, and more by one sync of the file system.
+    /// The device of `top`, and what is on it.
+    home: (u64, FileSystem),
+    /// What is mounted further down, by device.
+    mounted: Mutex<BTreeMap<u64, FileSystem>>,
+    /// Up to this many files are synced one by one, and more by one sync of a native file system.
     most_single_syncs: usize,
 }
 
@@ -41,7 +47,9 @@ fn bits_of(mode: Mode, permissions: u32) -> fs::Mode {
 
 impl Root {
     pub fn open(path: &Path) -> io::Result<Self> {
-        Ok(Self { top: fs::open(path, DIRECTORY, NO_MODE)?, most_single_syncs: 16 })
+        let top = fs::open(path, DIRECTORY, NO_MODE)?;
+        let home = (Stat::of(&top)?.device, FileSystem::of(&top)?);
+        Ok(Self { top, home, mounted: Mutex::default(), most_single_syncs: 16 })
     }
 
     /// Syncing the file system also waits for other programs' writes, which a small change should
@@ -70,6 +78,34 @@ impl Root {
         }
     }
 
+    /// What holds `name` in `dir`, which is on `device`. An empty name means `dir` itself.
+    fn file_system(&self, device: u64, dir: &File, name: &[u8]) -> io::Result<FileSystem> {
+        if device == self.home.0 {
+            return Ok(self.home.1);
+        }
+        let mounted = || self.mounted.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(&known) = mounted().get(&device) {
+            return Ok(known);
+        }
+        let found = if name.is_empty() {
+            FileSystem::of(dir)?
+        } else {
+            let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
+            FileSystem::of(fs::openat(dir, name, flags, NO_MODE)?)?
+        };
+        mounted().insert(device, found);
+        Ok(found)
+    }
+
+    /// Every stamp that leaves here comes through this, so that all can be compared.
+    fn vet(&self, stat: Stat, dir: &File, name: &[u8]) -> io::Result<Stat> {
+        Ok(Stat { stamp: self.file_system(stat.device, dir, name)?.vet(stat.stamp), ..stat })
+    }
+
+    fn stat_in(&self, dir: &File, name: &[u8]) -> io::Result<Stat> {
+        self.vet(Stat::at(dir, name)?, dir, name)
+    }
+
     pub fn list(&self, dir: &RepoPath) -> io::Result<Vec<Listed>> {
         let dir = self.dir(dir)?;
         let mut buffer = [MaybeUninit::uninit(); 16 << 10];
@@ -79,7 +115,9 @@ impl Root {
             let entry = entry?;
             let name = entry.file_name();
             if name != c"." && name != c".." {
-                listed.push((name.to_bytes().into(), Stat::at(&dir, name)));
+                let stat =
+                    Stat::at(&dir, name).and_then(|raw| self.vet(raw, &dir, name.to_bytes()));
+                listed.push((name.to_bytes().into(), stat));
             }
         }
         Ok(listed)
@@ -87,7 +125,7 @@ impl Root {
 
     /// An empty name means the directory itself.
     pub fn stat(&self, dir: &RepoPath, name: &[u8]) -> io::Result<Stat> {
-        Stat::at(self.dir(dir)?, name)
+        self.stat_in(&self.dir(dir)?, name)
     }
 
     /// A file's bytes, or a symlink's target.
@@ -172,7 +210,7 @@ impl Root {
             fill(&mut target)?;
             fs::symlinkat(target, &dir, name)?;
             let _ = fs::utimensat(&dir, name, &times, AtFlags::SYMLINK_NOFOLLOW);
-            return Ok(Stat::at(&dir, name)?.stamp);
+            return Ok(self.stat_in(&dir, name)?.stamp);
         }
         let bits = bits_of(mode, permissions.unwrap_or(0o666));
         let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
@@ -182,7 +220,7 @@ impl Root {
         }
         fill(&mut file)?;
         let _ = fs::futimens(&file, &times);
-        Ok(Stat::of(&file)?.stamp)
+        Ok(self.stat_in(&file, b"")?.stamp)
     }
 
     /// Like [`Self::create`], with a file that is written already. It fails across file systems.
@@ -199,7 +237,14 @@ impl Root {
             fs::fchmod(&file, bits_of(mode, permissions.unwrap_or(Stat::of(&file)?.permissions)));
         let _ = fs::futimens(&file, &times_of(Some(mtime)));
         fs::renameat(fs::CWD, from, self.dir(dir)?, name)?;
-        Ok(Stat::of(&file)?.stamp)
+        Ok(self.stat_in(&file, b"")?.stamp)
+    }
+
+    /// Makes files that are directly under the top durable.
+    pub fn flush_files<'a>(&self, files: impl Iterator<Item = &'a Path>) -> io::Result<()> {
+        let top = RepoPath::root();
+        let names = files.filter_map(Path::file_name).map(|name| (&top, super::bytes_of(name)));
+        self.flush(&names.collect::<Vec<_>>())
     }
 
     pub fn flush_dirs(&self, dirs: &BTreeSet<RepoPath>) -> io::Result<()> {
@@ -207,30 +252,34 @@ impl Root {
     }
 
     /// Makes the named files durable. An empty name means the directory, with its entries.
+    /// What is not there is passed over.
     pub fn flush(&self, items: &[(&RepoPath, &[u8])]) -> io::Result<()> {
+        let is_batch = items.len() > self.most_single_syncs;
         let mut flushed_devices = BTreeSet::new();
-        let mut previous = None;
-        for &(path, name) in items {
-            let is_batch = items.len() > self.most_single_syncs;
-            if is_batch && previous.replace(path) == Some(path) {
-                continue;
-            }
-            let Some(dir) = super::if_found(self.dir(path))? else { continue };
-            if is_batch {
-                if flushed_devices.insert(Stat::of(&dir)?.device) {
-                    durable::sync_file_system(&dir)?;
-                }
-            } else if name.is_empty() {
-                durable::sync(&dir)?;
-            } else {
-                match fs::openat(&dir, name, OFlags::NOFOLLOW | OFlags::CLOEXEC, NO_MODE) {
-                    Ok(file) => durable::sync(&file.into())?,
-                    // A symlink cannot be opened, and its directory carries it.
-                    Err(Errno::LOOP) => durable::sync(&dir)?,
-                    Err(_) => durable::sync_file_system(&dir)?,
-                }
+        for in_one_dir in items.chunk_by(|one, next| one.0 == next.0) {
+            let Some(dir) = super::if_found(self.dir(in_one_dir[0].0))? else { continue };
+            let device = Stat::of(&dir)?.device;
+            let file_system = self.file_system(device, &dir, b"")?;
+            if !is_batch || file_system != FileSystem::Native {
+                in_one_dir.iter().try_for_each(|(_, name)| sync_one(&dir, name, file_system))?;
+            } else if flushed_devices.insert(device) {
+                durable::sync_file_system(&dir)?;
             }
         }
         Ok(())
+    }
+}
+
+fn sync_one(dir: &File, name: &[u8], file_system: FileSystem) -> io::Result<()> {
+    if name.is_empty() {
+        return durable::sync(dir);
+    }
+    match fs::openat(dir, name, OFlags::NOFOLLOW | OFlags::NONBLOCK | OFlags::CLOEXEC, NO_MODE) {
+        Ok(file) => durable::sync(&file.into()),
+        Err(Errno::NOENT) => Ok(()),
+        // A symlink cannot be opened, and its directory carries it.
+        Err(Errno::LOOP) => durable::sync(dir),
+        Err(_) if file_system == FileSystem::Native => durable::sync_file_system(dir),
+        Err(error) => Err(error.into()),
     }
 }

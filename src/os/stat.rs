@@ -12,7 +12,7 @@ use crate::model::{Mode, Mtime};
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Identity {
     pub inode: u64,
-    /// Nanoseconds, or 0 where the file system keeps no birth times.
+    /// Nanoseconds, or 0 where the file system keeps no birth times or may make inode numbers up.
     pub birth: u64,
 }
 
@@ -36,10 +36,13 @@ pub struct Stamp {
 impl Stamp {
     /// Whether any change from `now` on must alter the stamp. One within the same clock tick need not.
     pub fn is_settled(&self, now: Mtime) -> bool {
-        // Round numbers come from file systems such as FAT, whose ticks last up to two seconds.
-        let is_coarse = self.ctime.1.is_multiple_of(10_000_000);
-        let tick = if is_coarse { 2 } else { 0 };
+        let tick = if self.has_coarse_times() { 2 } else { 0 };
         Mtime(self.ctime.0.saturating_add(tick), self.ctime.1) < now
+    }
+
+    /// Round numbers come from file systems such as FAT, whose ticks last up to two seconds.
+    pub(super) fn has_coarse_times(&self) -> bool {
+        self.ctime.1.is_multiple_of(10_000_000)
     }
 }
 
@@ -61,6 +64,7 @@ pub struct Stat {
 }
 
 impl Stat {
+    /// As the kernel gives it. Only a stamp from [`super::Root`] is fit to be compared with the index.
     pub fn of(file: impl AsFd) -> io::Result<Self> {
         Self::at(file, c"")
     }

@@ -66,7 +66,8 @@ impl Arrivals {
             Some((manifest, (content, file.into_temp_path())))
         };
         let written: Vec<_> = contents.filter_map(write).collect();
-        if fs::File::open(dir).and_then(|dir| os::durable::sync_file_system(&dir)).is_ok() {
+        let files = written.iter().map(|(_, (_, file))| &**file);
+        if os::Root::open(dir).and_then(|dir| dir.for_bulk_writes().flush_files(files)).is_ok() {
             self.state().staged.extend(written);
         }
     }

@@ -59,17 +59,23 @@ impl Directory {
             .ok()
     }
 
-    fn make_dirs(&self, dir: &RepoPath, touched: &mut BTreeSet<RepoPath>) -> io::Result<()> {
+    fn make_dirs(&self, dir: &RepoPath) -> io::Result<()> {
         let Some((parent, name)) = dir.split() else { return Ok(()) };
         if os::if_found(self.root.stat(dir, b""))?.is_some() {
             return Ok(());
         }
-        self.make_dirs(&parent, touched)?;
+        self.make_dirs(&parent)?;
         match self.root.make_dir(&parent, name.as_bytes()) {
-            Err(error) if error.kind() != io::ErrorKind::AlreadyExists => return Err(error),
-            _ => touched.insert(parent),
-        };
-        Ok(())
+            Err(error) if error.kind() != io::ErrorKind::AlreadyExists => Err(error),
+            _ => Ok(()),
+        }
+    }
+
+    /// Syncs the directories and all above them, which another writer may have made and not synced.
+    fn flush_ways_to(&self, dirs: &BTreeSet<RepoPath>) -> io::Result<()> {
+        let ways =
+            dirs.iter().flat_map(|dir| std::iter::successors(Some(dir.clone()), RepoPath::parent));
+        self.root.flush_dirs(&ways.collect())
     }
 
     /// Clears what interrupted writers left, once it is too old to be anyone's.
@@ -99,7 +105,7 @@ impl OwnStore for Directory {
         self.tidied.call_once(|| self.tidy());
         let temporary = Name::temporary(u64::from_le_bytes(os::random()?));
         let at = (&self.staging, temporary.as_bytes());
-        self.make_dirs(&self.staging, &mut BTreeSet::new())?;
+        self.make_dirs(&self.staging)?;
         self.root
             .create(at, (Mode::File, None), None, &mut |out| Ok(out.write_all(bytes)?))
             .inspect_err(|_| drop(self.root.remove(at.0, at.1, Kind::File)))?;
@@ -121,14 +127,14 @@ impl OwnStore for Directory {
             self.root.flush(&places)?;
             for (&at, object) in places.iter().zip(objects) {
                 let (dir, name) = place(&object.key)?;
-                self.make_dirs(&dir, &mut touched)?;
+                self.make_dirs(&dir)?;
                 match self.root.rename(at, (&dir, name.as_bytes()), replace) {
                     Err(error) if error.kind() == io::ErrorKind::AlreadyExists => return Ok(false),
                     other => other?,
                 }
                 touched.insert(dir);
             }
-            self.root.flush_dirs(&touched)?;
+            self.flush_ways_to(&touched)?;
             Ok(true)
         };
         let published = publish();
@@ -192,6 +198,16 @@ impl Store for Directory {
                 .unwrap_or_default()
         };
         keys.iter().map(|key| Ok(self.open_object(key)?.map(hash))).collect()
+    }
+
+    fn durable_hashes(&self, keys: &[String]) -> Result<Vec<Option<Hash>>> {
+        let hashes = self.hashes(keys)?;
+        let found = keys.iter().zip(&hashes).filter(|(_, hash)| hash.is_some());
+        let places = found.map(|(key, _)| place(key)).collect::<Result<Vec<_>>>()?;
+        let files: Vec<_> = places.iter().map(|(dir, name)| (dir, name.as_bytes())).collect();
+        self.root.flush(&files)?;
+        self.flush_ways_to(&places.into_iter().map(|(dir, _)| dir).collect())?;
+        Ok(hashes)
     }
 
     fn list(&self, dir: &str) -> Result<Vec<String>> {

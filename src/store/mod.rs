@@ -36,6 +36,12 @@ pub trait Store: Send + Sync {
     /// Reads each object through, as near to it as the back end can.
     fn hashes(&self, keys: &[String]) -> Result<Vec<Option<Hash>>>;
 
+    /// Like [`Self::hashes`], and what it finds is durable on return, even if its writer was
+    /// interrupted. The default suits a back end where all that can be read is durable.
+    fn durable_hashes(&self, keys: &[String]) -> Result<Vec<Option<Hash>>> {
+        self.hashes(keys)
+    }
+
     /// Whether [`Self::hashes`] works without a download.
     fn hashes_in_place(&self) -> bool {
         true

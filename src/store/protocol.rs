@@ -101,7 +101,8 @@ fn answer(store: &mut Option<Directory>, request: Request<'_>, home: &Path) -> R
         }
         Request::PutNew(key, bytes) => Reply::Written(store.put_new(key, bytes)?),
         Request::Sizes(keys) => Reply::Sizes(store.sizes(&keys)?),
-        Request::Hashes(keys) => Reply::Hashes(store.hashes(&keys)?),
+        // One request serves both kinds of hashing, so that older servers still understand it.
+        Request::Hashes(keys) => Reply::Hashes(store.durable_hashes(&keys)?),
         Request::List(dir) => Reply::Names(store.list(dir)?),
         Request::Delete(keys) => store.delete(&keys).map(|()| Reply::Done)?,
     })

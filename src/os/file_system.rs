@@ -1,0 +1,98 @@
+//! What each kind of file system can be trusted with. One that is not listed is trusted least.
+
+use std::io;
+use std::os::fd::AsFd;
+
+use rustix::fs::{AtFlags, StatxFlags};
+
+use super::{Identity, Stamp};
+use crate::model::Hash;
+
+/// As `statfs` names them.
+const NATIVE_TYPES: [u32; 8] = [
+    0x0000_ef53, // ext2, ext3 and ext4
+    0x5846_5342, // XFS
+    0x9123_683e, // Btrfs
+    0xf2f5_2010, // F2FS
+    0x2fc1_2fc1, // ZFS
+    0xca45_1a4e, // bcachefs
+    0x0102_1994, // tmpfs
+    0x794c_7630, // overlayfs
+];
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum FileSystem {
+    /// It honours `syncfs`, and keeps each file's inode number for life.
+    Native,
+    /// `syncfs` may do nothing, as on most FUSE file systems. Inode numbers may be made up: FAT,
+    /// exFAT, and often FUSE and CIFS, count them off as files are looked at.
+    Foreign {
+        /// Differs each time that it is mounted.
+        mounting: Hash,
+    },
+}
+
+impl FileSystem {
+    pub fn of(file: impl AsFd) -> io::Result<Self> {
+        let stats = rustix::fs::fstatfs(&file);
+        if stats.is_ok_and(|stats| NATIVE_TYPES.contains(&(stats.f_type as u32))) {
+            return Ok(Self::Native);
+        }
+        // Kernels before 6.8 answer with an id that they reuse.
+        let unique_mount_id = StatxFlags::from_bits_retain(0x4000);
+        let mount = rustix::fs::statx(&file, c"", AtFlags::EMPTY_PATH, unique_mount_id)?.stx_mnt_id;
+        let boot = std::fs::read("/proc/sys/kernel/random/boot_id").unwrap_or_default();
+        Ok(Self::Foreign { mounting: Hash::of(&[&boot[..], &mount.to_le_bytes()].concat()) })
+    }
+
+    /// The stamp, with an identity that claims no more than this file system can prove.
+    ///
+    /// Files that are made together share a birth time, so after a renumbering one can have the
+    /// very identity that another had. It then proves no move, but any change in it still counts.
+    pub fn vet(self, stamp: Stamp) -> Stamp {
+        let Self::Foreign { mounting } = self else { return stamp };
+        let Identity { inode, birth } = stamp.identity;
+        let mut bytes = [inode.to_le_bytes(), birth.to_le_bytes(), [0; 8]];
+        // With coarse times, and a ctime that only repeats the mtime, the number may be all that
+        // tells two files apart. So it must never match one from an earlier mounting.
+        if stamp.has_coarse_times() {
+            bytes[2] = mounting.prefix();
+        } else if birth == 0 {
+            return stamp;
+        }
+        let inode = u64::from_le_bytes(Hash::of(bytes.as_flattened()).prefix());
+        Stamp { identity: Identity { inode, birth: 0 }, ..stamp }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::model::Mtime;
+
+    fn foreign(mounting: &str) -> FileSystem {
+        FileSystem::Foreign { mounting: Hash::of(mounting.as_bytes()) }
+    }
+
+    fn stamp(birth: u64, nanoseconds: u32) -> Stamp {
+        let identity = Identity { inode: 7, birth };
+        Stamp { identity, ctime: Mtime(100, nanoseconds), ..Stamp::default() }
+    }
+
+    #[test]
+    fn a_made_up_number_proves_no_move_and_hides_no_change() {
+        for nanoseconds in [0, 123] {
+            let (file, younger) = (stamp(5, nanoseconds), stamp(6, nanoseconds));
+            assert!(FileSystem::Native.vet(file).identity.proof().is_some());
+            assert!(foreign("once").vet(file).identity.proof().is_none());
+            assert_ne!(foreign("once").vet(file), foreign("once").vet(younger));
+        }
+    }
+
+    #[test]
+    fn only_a_stamp_with_fine_times_outlives_a_mounting() {
+        let (coarse, fine) = (stamp(5, 20_000_000), stamp(5, 123));
+        assert_ne!(foreign("once").vet(coarse), foreign("again").vet(coarse));
+        assert_eq!(foreign("once").vet(fine), foreign("again").vet(fine));
+    }
+}
