@@ -180,7 +180,9 @@ fn it_polls_works_offline_and_is_held_up_by_no_dead_remote_or_slow_store() {
     desktop.sh("printf 2 > polled; annexlog sync");
     wait_for_file(&laptop, "polled=2");
     assert_eq!((desktop.read("offline"), watcher.events("warning").len()), ("1".into(), 1));
-    assert_says(laptop.ok("status"), "never synced\nremote origin: all pushed; last synced");
+    let is_noted =
+        || laptop.ok("status").contains("never synced\nremote origin: all pushed; last synced");
+    wait_until("status tells of the sync", is_noted);
     laptop.ok("store add usb ../usb");
     watcher.wait_for("sent", 1);
     watcher.stop(Signal::TERM);
