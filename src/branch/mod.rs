@@ -108,10 +108,7 @@ impl Branch {
 
     pub fn set_setting(&self, key: &str, value: &str) -> Result<()> {
         if self.setting(key).as_deref() != Some(value) {
-            os::clear_stale_git_lock(&self.git_dir().join("config.lock"));
-            os::failpoint::before_write()?;
-            self.repo.config()?.set_str(key, value)?;
-            os::durable::sync_path(&self.git_dir().join("config"))?;
+            setup::write_setting(&self.git_dir(), key, value)?;
         }
         Ok(())
     }

@@ -251,3 +251,23 @@ fn drop_counts_on_no_copy_that_a_cut_could_take() {
         laptop.sh("annexlog get large; cmp large ~/expected");
     }
 }
+
+#[test]
+#[cfg(debug_assertions)]
+fn settings_survive_a_cut_at_every_write() {
+    let world = World::new();
+    let Some(disk) = Disk::new(Format::Xfs, &world.folder("laptop")) else { return };
+    let laptop = world.replica("laptop");
+    for step in 1.. {
+        laptop.sh("sync -f .");
+        let line = format!("store add shelf{step} ../shelf{step}");
+        let run = Run::of(laptop.command(&line).env("ANNEXLOG_CRASH_AT", step.to_string()));
+        disk.cut_power(Loss::DataOnly);
+        disk.remount();
+        assert_eq!(laptop.git("remote get-url origin"), "../hub.git", "at step {step}");
+        laptop.ok(&line);
+        if run.code.is_some() {
+            return assert!(step > 8, "it wrote only {step} times");
+        }
+    }
+}
