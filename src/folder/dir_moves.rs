@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-use super::index::Index;
+use super::index::{Index, Tracked};
 use super::scan::Found;
 use crate::model::{Hash, Name, RepoPath};
 
@@ -62,7 +62,24 @@ fn by_name(
     matches
 }
 
+/// Empty files and dot files, such as `.gitkeep`, are alike in directories that have no other tie.
+fn is_telling(name: &Name, file: &Tracked) -> bool {
+    file.version.content.size > 0 && !name.as_bytes().starts_with(b".")
+}
+
+/// The files that a new directory has in common with a vanished one.
+#[derive(Default)]
+struct Evidence {
+    files: usize,
+    contents: BTreeSet<Hash>,
+    /// One of them has its old mtime, as a moved file does and one that was written anew does not.
+    has_same_mtime: bool,
+}
+
 /// A new directory is a vanished one if it holds most of that one's files, under the same names.
+///
+/// A wrong guess sends what peers add to the one into the other. A missed one only costs a record
+/// for each file. So a single lookalike, such as a licence, is not enough.
 fn by_content(
     index: &Index,
     found: &Found,
@@ -75,41 +92,49 @@ fn by_content(
         .filter(|(new, _)| found.dirs[*new].contents.is_none())
         .map(|(_, old)| old)
         .collect();
-    let mut holders: HashMap<(&Name, Hash), Vec<&RepoPath>> = HashMap::new();
+    let mut holders: HashMap<(&Name, Hash), Vec<(&RepoPath, &Tracked)>> = HashMap::new();
     for (path, dir) in
         index.dirs.iter().filter(|(path, dir)| !claimed.contains(path) && !dir.is_ignored)
     {
         if path.ancestors().all(|above| !unlisted.contains(&above)) {
-            for (name, file) in &dir.files {
-                holders.entry((name, file.version.content.blake3)).or_default().push(path);
+            for (name, file) in dir.files.iter().filter(|(name, file)| is_telling(name, file)) {
+                holders.entry((name, file.version.content.blake3)).or_default().push((path, file));
             }
         }
     }
-    let mut votes: BTreeMap<(RepoPath, RepoPath), usize> = BTreeMap::new();
+    let mut evidence: BTreeMap<(RepoPath, RepoPath), Evidence> = BTreeMap::new();
     for (path, dir) in found.dirs.iter().filter(|(path, _)| !matches.contains_key(*path)) {
-        let files = dir.contents.iter().flat_map(|contents| &contents.files);
-        let held = files.filter_map(|file| holders.get(&(&file.name, file.seen?.content.blake3)));
-        for &old in held.filter(|olds| olds.len() < TOO_COMMON).flatten() {
-            // The file also speaks for the parents, as far up as the names agree.
-            for (new, old) in path.ancestors().zip(old.ancestors()) {
-                if matches.contains_key(&new) || claimed.contains(&old) {
-                    break;
-                }
-                let names_agree =
-                    new.split().map(|(_, name)| name) == old.split().map(|(_, name)| name);
-                *votes.entry((new, old)).or_default() += 1;
-                if !names_agree {
-                    break;
+        for file in dir.contents.iter().flat_map(|contents| &contents.files) {
+            let Some(blake3) = file.seen.map(|seen| seen.content.blake3) else { continue };
+            let olds = holders.get(&(&file.name, blake3)).filter(|olds| olds.len() < TOO_COMMON);
+            for (old, tracked) in olds.into_iter().flatten() {
+                // The file also speaks for the parents, as far up as the names agree.
+                for (new, old) in path.ancestors().zip(old.ancestors()) {
+                    if matches.contains_key(&new) || claimed.contains(&old) {
+                        break;
+                    }
+                    let names_agree =
+                        new.split().map(|(_, name)| name) == old.split().map(|(_, name)| name);
+                    let shared = evidence.entry((new, old)).or_default();
+                    shared.files += 1;
+                    shared.contents.insert(blake3);
+                    shared.has_same_mtime |= tracked.stamp.mtime == file.stamp.mtime;
+                    if !names_agree {
+                        break;
+                    }
                 }
             }
         }
     }
-    let mut ranked: Vec<_> = votes.iter().collect();
-    ranked.sort_by_key(|(_, count)| std::cmp::Reverse(**count));
+    let mut ranked: Vec<_> = evidence.iter().collect();
+    ranked.sort_by_key(|(_, shared)| std::cmp::Reverse(shared.files));
     let mut guesses = BTreeMap::new();
-    for ((new, old), count) in ranked {
-        let held: usize = index.subtree(old).map(|(_, dir)| dir.files.len()).sum();
-        if count * 2 > held && !guesses.contains_key(new) && claimed.insert(old) {
+    for ((new, old), shared) in ranked {
+        let held = index.subtree(old).flat_map(|(_, dir)| &dir.files);
+        let held = held.filter(|(name, file)| is_telling(name, file)).count();
+        let is_enough =
+            shared.files * 2 > held && (shared.contents.len() > 1 || shared.has_same_mtime);
+        if is_enough && !guesses.contains_key(new) && claimed.insert(old) {
             guesses.insert(new.clone(), old.clone());
         }
     }

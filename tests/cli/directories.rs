@@ -141,6 +141,22 @@ fn moving_a_big_directory_is_one_record_no_read_and_one_rename() {
 }
 
 #[test]
+fn a_lookalike_file_does_not_make_two_directories_one() {
+    let lookalikes = [(".gitkeep", ""), ("__init__.py", ""), (".keep", "x"), ("LICENSE", "free")];
+    for (name, text) in lookalikes {
+        let replace = format!("rm -r private; mkdir public; printf '{text}' > public/{name}");
+        let tree = outcome(&[(&format!("private/{name}"), text)], &replace, "echo > private/diary");
+        assert!(tree.contains(&"private/diary=\n".into()), "{tree:?}");
+    }
+}
+
+#[test]
+fn a_directory_of_one_file_that_keeps_its_mtime_is_a_move() {
+    let tree = outcome(&[("d/a", "1"), ("d/.keep", "")], "cp -a d e; rm -r d", "printf 2 > d/b");
+    assert_eq!(tree, ["e/", "e/.keep=", "e/a=1", "e/b=2"]);
+}
+
+#[test]
 fn a_move_is_found_by_content_where_inodes_do_not_help() {
     let world = World::new();
     let (laptop, _) =
