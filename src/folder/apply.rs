@@ -239,8 +239,12 @@ impl Updater<'_> {
             }
             other => other.map(|()| self.made.extend([path.clone()]))?,
         }
-        let identity = self.disk.stat_dir(path)?.ok_or(Obstacle::Untracked)?.stamp.identity;
-        self.index.dirs.insert(path.clone(), TrackedDir { id, identity, ..TrackedDir::default() });
+        let stat = self.disk.stat_dir(path)?.ok_or(Obstacle::Untracked)?;
+        let is_mount_point = !self.made.contains(path)
+            && self.disk.stat_dir(&parent)?.is_some_and(|above| above.device != stat.device);
+        let identity = stat.stamp.identity;
+        let dir = TrackedDir { id, identity, is_mount_point, ..TrackedDir::default() };
+        self.index.dirs.insert(path.clone(), dir);
         self.touch(&parent, &name);
         Ok(())
     }

@@ -12,6 +12,7 @@ mod ignore_rules;
 mod index;
 #[cfg(test)]
 pub mod memory_disk;
+mod mounts;
 mod pairing;
 mod plan;
 mod record;
@@ -24,6 +25,7 @@ pub use disk::Disk;
 pub use identify::{Intake, identify};
 pub use ignore_rules::{GitTracked, is_ignore_file};
 pub use index::{Index, Tracked, TrackedDir};
+pub use mounts::ChangedDisk;
 pub use plan::{Presence, Wanted};
 pub use record::{Changes, Recording, is_mass_delete, record};
 pub use scan::{Found, FoundFile, Skip, Skipped, remove_litter, scan};

@@ -221,13 +221,13 @@ impl Pairing {
         originals
     }
 
-    /// Adds the records, and the arrivals to `index`. Returns the directory of each deleted file.
+    /// Adds the records, and the arrivals to `index`. Returns how many files were deleted.
     pub fn record(
         self,
         index: &mut Index,
         recording: &mut Recording<'_>,
         records: &mut Vec<Record>,
-    ) -> Vec<RepoPath> {
+    ) -> usize {
         let sources = self.find_renames();
         let originals = self.find_originals(index);
         let renamed: HashSet<usize> = sources.iter().flatten().copied().collect();
@@ -286,7 +286,7 @@ impl Pairing {
             }
             index.set(&arrival.at.dir_path, &arrival.on_disk, Some(arrival.tracked_as(tracked)));
         }
-        let mut deleted = Vec::new();
+        let mut deleted = 0;
         for (i, Left { mut at, file }) in
             self.left.into_iter().enumerate().filter(|(i, _)| !refilled.contains(i))
         {
@@ -296,7 +296,7 @@ impl Pairing {
                 None if renamed.contains(&i) => Removal::Renamed,
                 None => Removal::Plain,
             };
-            deleted.extend((removal != Removal::Renamed).then(|| at.dir_path.clone()));
+            deleted += usize::from(removal != Removal::Renamed);
             records.push(Record::Deleted { at, was, removal });
         }
         deleted

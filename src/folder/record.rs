@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, BTreeSet, HashSet};
 use super::dir_moves::match_dirs;
 use super::ignore_rules::GitTracked;
 use super::index::{Index, TrackedDir};
+use super::mounts::{self, ChangedDisk};
 use super::pairing::{Arrived, Left, Pairing};
 use super::scan::{Contents, Found};
 use super::stub;
@@ -28,8 +29,7 @@ pub struct Changes {
     /// Files deleted, not counting moves.
     pub deleted: usize,
     pub tracked_before: usize,
-    /// Former mount points under which every file is gone.
-    pub unplugged: Vec<RepoPath>,
+    pub changed_disks: Vec<ChangedDisk>,
     /// Directories that a file has left for a place where it has not been read yet.
     pub undecided: BTreeSet<RepoPath>,
 }
@@ -40,7 +40,7 @@ pub fn is_mass_delete(deleted: usize, all: usize) -> bool {
 
 impl Changes {
     pub fn is_mass_delete(&self) -> bool {
-        !self.unplugged.is_empty() || is_mass_delete(self.deleted, self.tracked_before)
+        !self.changed_disks.is_empty() || is_mass_delete(self.deleted, self.tracked_before)
     }
 }
 
@@ -82,7 +82,7 @@ pub fn record(index: &mut Index, found: &Found, recording: Recording<'_>) -> Cha
         changes,
         pairing: Pairing::default(),
     };
-    let unplugged = recorder.former_mount_points(index, &matches);
+    let suspects = mounts::suspects(index, found, &matches);
     recorder.place_dirs(index, &matches);
     let deleted_dirs = recorder.carry_over(std::mem::take(index), &matches);
     for (path, dir) in &found.dirs {
@@ -91,39 +91,16 @@ pub fn record(index: &mut Index, found: &Found, recording: Recording<'_>) -> Cha
         }
     }
     let Recorder { mut new, mut changes, pairing, mut recording, .. } = recorder;
-    let deleted = pairing.record(&mut new, &mut recording, &mut changes.records);
+    changes.deleted = pairing.record(&mut new, &mut recording, &mut changes.records);
     changes.records.extend(deleted_dirs.into_iter().rev());
-    changes.deleted = deleted.len();
-    for (path, held) in unplugged {
-        let gone = deleted.iter().filter(|dir| dir.is_within(&path)).count();
-        changes.unplugged.extend((held > 0 && gone >= held).then_some(path));
-    }
+    changes.changed_disks =
+        suspects.into_iter().filter_map(|suspect| suspect.confirm(&changes.records)).collect();
     changes.index_changed |= !changes.records.is_empty();
     *index = new;
     changes
 }
 
 impl Recorder<'_> {
-    /// Each with the number of files that it held.
-    fn former_mount_points(
-        &self,
-        old: &Index,
-        matches: &BTreeMap<RepoPath, RepoPath>,
-    ) -> Vec<(RepoPath, usize)> {
-        let mut former = Vec::new();
-        for (path, _) in old.dirs.iter().filter(|(_, dir)| dir.is_mount_point) {
-            let now = matches.iter().find(|(_, old)| *old == path).map(|(new, _)| new);
-            if now.is_none_or(|now| !self.found.dirs[now].is_mount_point) {
-                let files = old.subtree(path).flat_map(|(_, dir)| dir.files.values());
-                former.push((
-                    now.unwrap_or(path).clone(),
-                    files.filter(|file| !file.is_ignored).count(),
-                ));
-            }
-        }
-        former
-    }
-
     /// A directory of the code's own, with nothing of ours in it.
     fn belongs_to_git(&self, path: &RepoPath, matches: &BTreeMap<RepoPath, RepoPath>) -> bool {
         let git = self.recording.git_tracked;

@@ -12,7 +12,7 @@ use super::update::Large;
 use crate::branch::Pack;
 use crate::content::Ingest;
 use crate::error::{Hint, refuse};
-use crate::folder::{self, Changes, Found, Index, Intake, Recording};
+use crate::folder::{self, ChangedDisk, Changes, Found, Index, Intake, Recording};
 use crate::model::notes::{NewNotes, Notes};
 use crate::model::{BlobId, Content, Hash, Md5, RepoPath, Stored};
 use crate::os::Kind;
@@ -109,12 +109,21 @@ impl std::error::Error for MassDelete {}
 
 fn check_mass_delete(changes: &Changes) -> Result<()> {
     let (deleted, all) = (changes.deleted, changes.tracked_before);
-    let (cause, first_try) = match changes.unplugged.first() {
+    let (cause, first_try) = match changes.changed_disks.first() {
         _ if !changes.is_mass_delete() => return Ok(()),
-        Some(mount) => (
-            format!("every file under {mount} is gone, and a disk was mounted there"),
-            "mount it again, or ",
-        ),
+        Some(ChangedDisk { path, is_mounted, lacks_every_file }) => {
+            let gone = match lacks_every_file {
+                true => format!("every file under {path} is gone"),
+                false => format!("files under {path} are gone"),
+            };
+            match is_mounted {
+                true => (
+                    format!("{gone}, and another disk may be mounted there"),
+                    "put back the disk that was there, or ",
+                ),
+                false => (format!("{gone}, and a disk was mounted there"), "mount it again, or "),
+            }
+        }
         None => (format!("{deleted} of {all} files are gone"), ""),
     };
     Err(MassDelete(cause)).hint(format!(

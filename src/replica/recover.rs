@@ -141,9 +141,11 @@ impl Session<'_> {
                     .map(|dir| dir.id)
                     .or(former.get(path).copied().filter(|id| !is_on_disk_anyway(id)))
             });
-            index.dirs.extend(id.map(|id| {
-                (path.clone(), TrackedDir { id, identity: dir.identity, ..TrackedDir::default() })
-            }));
+            if let Some(id) = id {
+                let (identity, is_mount_point) = (dir.identity, dir.is_mount_point);
+                let dir = TrackedDir { id, identity, is_mount_point, ..TrackedDir::default() };
+                index.dirs.insert(path.clone(), dir);
+            }
         }
         Ok(index)
     }

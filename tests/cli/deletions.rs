@@ -78,6 +78,43 @@ fn an_unplugged_disk_is_no_deletion_and_is_not_written_to() {
 }
 
 #[test]
+fn nothing_gets_an_unplugged_disk_past_the_guard() {
+    let stories = [
+        ("cp disk/1 cover", ""),
+        ("cp -a disk/sub kept; cp disk/1 disk/2 .", ""),
+        ("cp -a disk kept", "rmdir disk"),
+        ("", "echo stray > disk/1"),
+        ("", "annexlog status; annexlog diff"),
+        ("rm -r .git/annexlog; annexlog merge", ""),
+        ("", "mount -t tmpfs none disk"),
+    ];
+    for (while_mounted, afterwards) in stories {
+        let world = World::new();
+        let (laptop, _) = world.pair(&[("disk/", "")]);
+        let script = format!(
+            "mount -t tmpfs none disk; mkdir disk/sub
+             for f in 1 2 sub/3 sub/4; do echo $f > disk/$f; done; annexlog sync
+             {while_mounted}
+             umount disk
+             {afterwards}
+             annexlog commit 2>&1 || true"
+        );
+        let Some(said) = with_mounts(&laptop, &script) else { return };
+        assert_says(said, "nothing was committed");
+    }
+}
+
+#[test]
+fn a_disk_that_is_mounted_over_files_does_not_delete_them() {
+    let world = World::new();
+    let (laptop, _) = world.pair(&[("disk/a", "1"), ("b", "2")]);
+    let script = "mount -t tmpfs none disk; annexlog commit 2>&1 || true";
+    let Some(said) = with_mounts(&laptop, script) else { return };
+    assert_says(said, "every file under disk is gone, and another disk may be mounted there");
+    laptop.assert_clean();
+}
+
+#[test]
 fn an_incoming_change_never_overwrites_local_work() {
     let world = World::new();
     let (laptop, desktop) = world.pair(&[("edited", "0"), ("doomed", "00"), ("plain", "000")]);
