@@ -10,7 +10,7 @@ use super::pairing::{Arrived, Left, Pairing};
 use super::scan::{Contents, Found};
 use super::stub;
 use crate::model::{Collisions, DirId, IdSource, Name, Place, Record, RepoPath};
-use crate::os::Identity;
+use crate::os::{Identity, Kind};
 use crate::replay::Tree;
 
 /// What making records needs, besides the two trees that it compares.
@@ -164,7 +164,7 @@ impl Recorder<'_> {
                 {
                     Fate::Ignored
                 }
-                () if contents.unexamined.contains(name) => Fate::Kept,
+                () if contents.has_unexamined(name, Kind::Directory) => Fate::Kept,
                 () => Fate::Gone,
             },
             _ => parent_fate,
@@ -270,7 +270,7 @@ impl Recorder<'_> {
                 {
                     self.changes.index_changed |= !std::mem::replace(&mut file.is_ignored, true);
                     files.insert(name, file);
-                } else if contents.unexamined.contains(&name) {
+                } else if contents.has_unexamined(&name, Kind::File) {
                     files.insert(name, file);
                 } else if file.is_ignored {
                     // Forgetting it lets the next update bring it back.

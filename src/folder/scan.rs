@@ -1,15 +1,16 @@
 //! Lists the folder, in parallel, without reading any file.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::io;
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Mutex, OnceLock, PoisonError};
 
 use serde::Serialize;
 
 use super::disk::Disk;
 use super::ignore_rules::{GitTracked, Rules};
 use super::index::Index;
-use crate::model::{Content, Mode, Name, RepoPath, quote};
+use super::stub;
+use crate::model::{Content, Hash, Mode, Name, RepoPath, quote};
 use crate::os::{Identity, Kind, Listed, Stamp, Stat};
 
 /// Why a path was left out.
@@ -70,7 +71,16 @@ pub struct Contents {
     pub files: Vec<FoundFile>,
     /// Names that could not be examined, or are left for later.
     pub unexamined: BTreeSet<Name>,
+    /// What is there and is ignored.
+    pub ignored: BTreeMap<Name, Kind>,
     pub rules: Rules,
+}
+
+impl Contents {
+    /// Whether something is there, or may be, that the scan passed over. It is never a deletion.
+    pub fn has_unexamined(&self, name: &Name, kind: Kind) -> bool {
+        self.unexamined.contains(name) || self.ignored.get(name) == Some(&kind)
+    }
 }
 
 pub struct FoundDir {
@@ -106,6 +116,8 @@ struct Scanner<'a> {
     git_tracked: &'a GitTracked,
     index: &'a Index,
     scope: Option<&'a BTreeSet<RepoPath>>,
+    /// The content of every tracked large file.
+    large: OnceLock<HashSet<Hash>>,
     found: Mutex<Found>,
 }
 
@@ -117,7 +129,8 @@ pub fn scan(
     scope: Option<&BTreeSet<RepoPath>>,
 ) -> io::Result<Found> {
     let stat = disk.stat_dir(&RepoPath::root())?.ok_or(io::ErrorKind::NotFound)?;
-    let scanner = Scanner { disk, git_tracked, index, scope, found: Mutex::default() };
+    let (large, found) = Default::default();
+    let scanner = Scanner { disk, git_tracked, index, scope, large, found };
     rayon::scope(|tasks| scanner.visit(tasks, RepoPath::root(), stat, false, Rules::default()));
     let mut found = scanner.found.into_inner().unwrap_or_else(PoisonError::into_inner);
     found.skipped.sort();
@@ -146,6 +159,38 @@ impl<'a> Scanner<'a> {
             !scope.contains(path)
                 && tracked.is_some_and(|dir| dir.identity == identity && !dir.is_ignored)
         })
+    }
+
+    /// A pattern that only matches a name of our making hides nothing, wherever the user moves it.
+    fn is_ignored(&self, rules: &Rules, dir: &RepoPath, name: &Name, stat: Option<&Stat>) -> bool {
+        match stat {
+            Some(stat) if stat.kind == Kind::Directory => rules.ignores_dir(dir, name, || {
+                let proof = stat.stamp.identity.proof();
+                let mut tracked = self.index.dirs.iter();
+                self.index.dirs.contains_key(&dir.join(name))
+                    || tracked.any(|(path, dir)| {
+                        Some(dir.identity) == proof && path.split().is_some_and(|at| at.1 == *name)
+                    })
+            }),
+            _ => {
+                rules.ignores_file(dir, name, || self.index.get(dir, name))
+                    && !stat.is_some_and(|stat| self.is_wanted_stub(rules, dir, name, stat))
+            }
+        }
+    }
+
+    /// Whether this is the stub of a tracked file, under a name whose file is not ignored.
+    fn is_wanted_stub(&self, rules: &Rules, dir: &RepoPath, name: &Name, stat: &Stat) -> bool {
+        let large = || {
+            let contents = self.index.files().map(|(_, _, file)| file.version.content);
+            contents.filter_map(|content| content.manifest()).collect()
+        };
+        let behind = stub::name_behind(name);
+        behind != *name
+            && !rules.ignores_file(dir, &behind, || None)
+            && stub::read(self.disk, (dir, name.as_bytes()), stat)
+                .and_then(|content| content.manifest())
+                .is_some_and(|manifest| self.large.get_or_init(large).contains(&manifest))
     }
 
     fn visit(
@@ -187,17 +232,12 @@ impl<'a> Scanner<'a> {
         let mut contents = Contents {
             files: Vec::with_capacity(listed.len()),
             unexamined: BTreeSet::new(),
+            ignored: BTreeMap::new(),
             rules,
         };
         for (raw, stat) in listed {
             let Some(name) = self.check_name(dir, raw) else { continue };
             let is_dir = stat.as_ref().is_ok_and(|stat| stat.kind == Kind::Directory);
-            let is_ignored = match is_dir {
-                true => contents
-                    .rules
-                    .ignores_dir(dir, &name, || self.index.dirs.contains_key(&dir.join(&name))),
-                false => contents.rules.ignores_file(dir, &name, || self.index.get(dir, &name)),
-            };
             let is_gits = self.git_tracked.has(dir, &name);
             if is_gits && self.index.get(dir, &name).is_some() {
                 self.skip(
@@ -207,7 +247,11 @@ impl<'a> Scanner<'a> {
                     "git tracks it now; `git rm --cached` gives it back",
                 );
             }
-            if is_gits || is_ignored {
+            if is_gits {
+                continue;
+            }
+            if self.is_ignored(&contents.rules, dir, &name, stat.as_ref().ok()) {
+                contents.ignored.insert(name, stat.map_or(Kind::File, |stat| stat.kind));
                 continue;
             }
             match stat {

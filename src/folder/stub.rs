@@ -2,10 +2,15 @@
 //!
 //! It names the content and no path, so it stays true wherever it is moved.
 
+use std::io::Read;
+
+use super::disk::{At, Disk};
 use crate::model::{Content, Mode, Name, Stored, Version};
+use crate::os::{Kind, Stat};
 
 pub const SUFFIX: &str = ".annexlog";
 const FIRST_LINE: &str = "annexlog stub 1";
+const MOST_BYTES: u64 = 1024;
 
 pub fn text(version: &Version) -> String {
     let Content { size, md5, blake3, .. } = version.content;
@@ -33,6 +38,16 @@ pub fn parse(bytes: &[u8]) -> Option<(Content, Mode)> {
     let mode = if field("executable")?.parse().ok()? { Mode::Executable } else { Mode::File };
     let version = Version { id: Default::default(), content, mode, mtime: Default::default() };
     (text(&version).as_bytes() == bytes).then_some((content, mode))
+}
+
+/// What the file with this `stat` stands for, if it is a stub.
+pub fn read(disk: &dyn Disk, at: At<'_>, stat: &Stat) -> Option<Content> {
+    if stat.kind != Kind::File || stat.stamp.size > MOST_BYTES {
+        return None;
+    }
+    let mut bytes = Vec::new();
+    disk.read(at, stat.stamp.mode).ok()?.take(MOST_BYTES).read_to_end(&mut bytes).ok()?;
+    parse(&bytes).map(|(content, _)| content)
 }
 
 /// The name that a stub stands for after the user has moved it to `on_disk`.

@@ -141,6 +141,20 @@ fn moving_a_big_directory_is_one_record_no_read_and_one_rename() {
 }
 
 #[test]
+fn a_move_keeps_the_names_of_our_making_that_a_pattern_matches() {
+    let world = World::new();
+    let start = [(".gitignore", "*~\n*.conflict.*"), ("d/f", "0"), ("d/a/x", "1"), ("d/b/y", "2")];
+    let (laptop, desktop) = world.pair(&start);
+    race(&laptop, "printf 3 > d/f; mv d/a d/c", &desktop, "printf 4 > d/f; mv d/b d/c");
+    laptop.sh("mv d e");
+    assert_eq!(laptop.commit(), ["moved d => e/"]);
+    laptop.sh("mv e/c~ .");
+    assert_eq!(laptop.commit(), ["moved e/c~ => c~/"]);
+    converge(&[&laptop, &desktop]);
+    assert_eq!(desktop.read("e/f.conflict.laptop") + &desktop.read("c~/y"), "32");
+}
+
+#[test]
 fn a_lookalike_file_does_not_make_two_directories_one() {
     let lookalikes = [(".gitkeep", ""), ("__init__.py", ""), (".keep", "x"), ("LICENSE", "free")];
     for (name, text) in lookalikes {

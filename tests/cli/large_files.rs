@@ -83,6 +83,22 @@ fn a_stub_stands_for_its_file() {
 }
 
 #[test]
+fn a_stub_that_a_pattern_matches_still_moves_its_file() {
+    let moves = [
+        ("mv old new", "new/film"),
+        ("cp -a old new; rm -r old", "new/film"),
+        ("mv old/film.annexlog cut.annexlog", "cut"),
+    ];
+    for (step, path) in moves {
+        let world = World::new();
+        let (laptop, desktop) = world.pair(&[(".gitignore", "*.annexlog")]);
+        laptop.sh("annexlog config large-files 100; mkdir old; seq 100 > old/film; annexlog sync");
+        laptop.sh(&format!("annexlog drop old; echo mine > x.annexlog; {step}; annexlog sync"));
+        desktop.sh(&format!("annexlog sync; seq 100 | cmp - {path}; test ! -e x.annexlog"));
+    }
+}
+
+#[test]
 fn a_lost_index_still_knows_stubs_and_drops() {
     let world = World::new();
     let (laptop, desktop) = pair(&world);
