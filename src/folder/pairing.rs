@@ -255,7 +255,7 @@ impl Pairing {
                 Record::Copied(Box::new(copy))
             };
             match (source.map(|i| &self.left[i]), replaced, original) {
-                (Some(Left { at, file }), ..) => {
+                (Some(moved @ Left { at, file }), ..) => {
                     records.push(copy(
                         at,
                         file.held(),
@@ -267,7 +267,7 @@ impl Pairing {
                     if file.version.look() == version.look() {
                         tracked.version = file.version;
                     } else {
-                        records.push(Record::Modified { at: to, version, was: Some(file.held()) });
+                        records.push(Record::Modified { at: to, version, was: moved.was() });
                     }
                 }
                 (None, Some(old), _) => {
@@ -290,7 +290,8 @@ impl Pairing {
         for (i, Left { mut at, file }) in
             self.left.into_iter().enumerate().filter(|(i, _)| !refilled.contains(i))
         {
-            let was = Some(file.held());
+            let is_unseen = file.is_guess && file.copy_of.is_none() && !renamed.contains(&i);
+            let was = (!is_unseen).then(|| file.held());
             let removal = match file.copy_of {
                 Some(beside) => Removal::ConflictCopy(std::mem::replace(&mut at.name, beside)),
                 None if renamed.contains(&i) => Removal::Renamed,

@@ -15,7 +15,7 @@ use super::site::{Cache, GrowingFile};
 use crate::branch::Repo;
 use crate::error::Hint;
 use crate::model::{Entry, EntryId, Hash, Timestamp};
-use crate::replay::{History, Step, Timed};
+use crate::replay::{History, Step, Timed, Undo};
 
 const FILE: &str = "journal";
 const BUFFER_BYTES: usize = 1 << 20;
@@ -136,6 +136,19 @@ impl Journal {
             }
             pending.pop().map(Ok)
         })
+    }
+
+    /// What the step at `time` overwrote.
+    pub fn overwritten_at(&self, time: Timestamp) -> Result<Vec<Undo>> {
+        let mut next = self.top;
+        while let Some(pointer) = next {
+            let frame: Frame = self.read(pointer)?;
+            if frame.entries.iter().any(|entry| entry.time == time) {
+                return self.read(frame.undo);
+            }
+            next = frame.below;
+        }
+        Ok(Vec::new())
     }
 
     /// Keeps an entry that replay is about to ask for.

@@ -10,15 +10,18 @@ use super::session::Session;
 use crate::error::refuse;
 use crate::folder::is_mass_delete;
 use crate::model::{
-    Collisions, Copy, DirId, Entry, Held, IdSource, Name, Place, Record, Removal, Version,
-    VersionId,
+    Collisions, Copy, DirId, Entry, Hash, Held, IdSource, Mode, Name, Place, Record, Removal,
+    Version, VersionId,
 };
-use crate::replay::Tree;
+use crate::replay::{Live, Tree, Undo};
 
 #[derive(Clone)]
 struct Standing {
     held: Held,
+    look: (Hash, Mode),
     at: (DirId, Name),
+    /// Its name in the folder, which for a conflict copy is not that of `at`.
+    name: Name,
     is_shown: bool,
     /// Another replica has committed the same content under the same name.
     is_shared: bool,
@@ -27,6 +30,10 @@ struct Standing {
 struct Reverser<'a> {
     /// Each version that the entry replaced or deleted.
     earlier: HashMap<VersionId, Version>,
+    /// What the view had before the entry, under each name that it changed.
+    shown_before: HashMap<(DirId, Name), Option<Live>>,
+    /// The conflict copies that the entry deleted.
+    settled: Vec<(Place, Version)>,
     /// Where each directory that it moved was before.
     origins: HashMap<DirId, Place>,
     /// What is in the view or in conflict copies now.
@@ -77,6 +84,29 @@ impl Reverser<'_> {
         })
     }
 
+    /// What a record displaced without claiming to have seen it, as a new version, and the
+    /// deletion of the conflict copy that it has become.
+    fn displaced(&mut self, at: &Place) -> Option<(Version, Option<Record>)> {
+        let live = (*self.shown_before.get(&self.key(at)?)?)?;
+        let copy = self.standing.get(&live.version.id).filter(|now| !now.is_shown);
+        let deletion = copy.map(|copy| Record::Deleted {
+            at: at.clone(),
+            was: Some(copy.held),
+            removal: Removal::ConflictCopy(copy.name.clone()),
+        });
+        Some((Version { id: self.ids.version(), ..live.version }, deletion))
+    }
+
+    /// Takes back an edit whose author could not tell what it replaced.
+    fn withdraw_blind_edit(&mut self, at: &Place, version: &Version) -> Option<Vec<Record>> {
+        let now = self.untouched(at, version.id)?;
+        let Some((earlier, deletion)) = self.displaced(at).filter(|_| now.is_shown) else {
+            return self.withdraw(at, version, None);
+        };
+        let edit = Record::Modified { at: at.clone(), version: earlier, was: Some(now.held) };
+        Some([edit].into_iter().chain(deletion).collect())
+    }
+
     /// Takes back a new version, unless someone has built on it since.
     fn withdraw(
         &mut self,
@@ -84,11 +114,11 @@ impl Reverser<'_> {
         version: &Version,
         was: Option<Held>,
     ) -> Option<Vec<Record>> {
-        let Standing { held, is_shown, .. } = self.untouched(at, version.id)?;
+        let Standing { held, is_shown, name, .. } = self.untouched(at, version.id)?;
         let (at, held) = (at.clone(), Some(held));
         Some(vec![match was {
             _ if !is_shown => {
-                Record::Deleted { removal: Removal::ConflictCopy(at.name.clone()), at, was: held }
+                Record::Deleted { removal: Removal::ConflictCopy(name), at, was: held }
             }
             Some(_) => Record::Modified { at, version: self.earlier(was)?, was: held },
             None => Record::Deleted { at, was: held, removal: Removal::Plain },
@@ -112,6 +142,7 @@ impl Reverser<'_> {
                 }]
             }
             Record::NewFile { at, version, .. } => self.withdraw(at, version, None)?,
+            Record::Modified { at, version, was: None } => self.withdraw_blind_edit(at, version)?,
             Record::Modified { at, version, was } => self.withdraw(at, version, *was)?,
             Record::Copied(copy) if !copy.rename => {
                 self.withdraw(&copy.to, &copy.version?, copy.was)?
@@ -140,11 +171,61 @@ impl Reverser<'_> {
                 vec![Record::Copied(Box::new(back)), vacated]
             }
             Record::Deleted { removal: Removal::Renamed, .. } => Vec::new(),
+            Record::Deleted { at, was: None, removal: Removal::Plain } => {
+                let (version, deletion) = self.displaced(self.free(at)?)?;
+                let collisions = Collisions::FirstWins;
+                let file = Record::NewFile { at: at.clone(), version, collisions };
+                [file].into_iter().chain(deletion).collect()
+            }
             Record::Deleted { at, was, removal: Removal::Plain } => {
                 vec![self.recreate(self.free(at)?, *was)?]
             }
-            Record::Deleted { at, was, .. } => vec![self.recreate(at, *was)?],
+            Record::Deleted { at, was, removal: Removal::ConflictCopy(_) } => {
+                let version = self.earlier(*was)?;
+                self.settled.push((at.clone(), version));
+                Vec::new()
+            }
         })
+    }
+
+    /// Makes versions of one name conflict copies again. No record says that outright, so this
+    /// finds ones that lose their race against `records`.
+    fn revive_copies(&self, copies: &[(Place, Version)], records: &mut Vec<Record>) {
+        let key = copies.first().and_then(|(at, _)| self.key(at));
+        let is_here = |place: &Place| self.key(place) == key;
+        let is_left =
+            |record: &Record| matches!(record, Record::Copied(copy) if is_here(&copy.from));
+        let mut is_name_taken = !records.iter().any(is_left)
+            && self.standing.values().any(|now| now.is_shown && Some(&now.at) == key.as_ref());
+        let mut copies = copies.to_vec();
+        for record in records.iter_mut().filter(|record| is_here(record.place())) {
+            match record {
+                Record::Modified { was, .. }
+                | Record::Deleted { was, removal: Removal::Plain, .. } => {
+                    // Where the file has a copy's content, replacing it blindly makes it that copy.
+                    // Naming it would close the copy too, as its twin.
+                    let now = was.and_then(|was| self.standing.get(&was.version));
+                    let look = now.map(|now| now.look);
+                    if let Some(twin) =
+                        copies.iter().position(|(_, copy)| Some(copy.look()) == look)
+                    {
+                        copies.remove(twin);
+                        *was = None;
+                    }
+                }
+                // Of two creations the smaller MD5 would win, but an edit comes after both.
+                Record::NewFile { at, version, .. } if !is_name_taken => {
+                    *record = Record::Modified { at: at.clone(), version: *version, was: None };
+                    is_name_taken = true;
+                }
+                Record::Copied(_) => is_name_taken = true,
+                _ => {}
+            }
+        }
+        records.extend(copies.into_iter().map(|(at, version)| match is_name_taken {
+            true => Record::NewFile { at, version, collisions: Collisions::FirstWins },
+            false => Record::Modified { at, version, was: None },
+        }));
     }
 }
 
@@ -154,7 +235,8 @@ fn merge_deletions_into_renames(records: &mut Vec<Record>) {
     let filled: HashSet<_> =
         records.iter().filter(|record| record.version().is_some()).map(Record::path).collect();
     let refilled = records.extract_if(.., |record| {
-        matches!(record, Record::Deleted { .. }) && filled.contains(&record.path())
+        matches!(record, Record::Deleted { removal: Removal::Plain | Removal::Renamed, .. })
+            && filled.contains(&record.path())
     });
     let replaced: HashMap<_, _> =
         refilled.map(|deletion| (deletion.path(), deletion.was())).collect();
@@ -181,6 +263,19 @@ impl Session<'_> {
             .filter_map(|record| if let Record::Moved { id, .. } = record { *id } else { None })
             .collect();
         let (mut earlier, mut origins) = (HashMap::new(), HashMap::new());
+        let mut shown_before = HashMap::new();
+        for change in self.journal.overwritten_at(time)? {
+            if let Undo::Slot((dir, name), slot) = change {
+                // A version that replay has derived is in no record.
+                for live in slot.iter().flat_map(|slot| slot.versions()) {
+                    if sought.remove(&live.version.id) {
+                        earlier.insert(live.version.id, live.version);
+                    }
+                }
+                let dir = self.log().tree.resolve(dir).unwrap_or(dir);
+                shown_before.entry((dir, name)).or_insert(slot.and_then(|slot| slot.shown));
+            }
+        }
         let mut older = self
             .entries()
             .filter(|next| next.as_ref().map_or(true, |(timed, _)| timed.time < time));
@@ -216,8 +311,9 @@ impl Session<'_> {
                 let (version, is_shown) = (file.live.version.id, file.conflict.is_none());
                 taken.extend((is_shown && !ours.contains(&version)).then(|| at.clone()));
                 let is_shared = is_shown && self.log().tree.has_twin(dir.id, &file.name);
-                standing
-                    .insert(version, Standing { held: file.live.held(), at, is_shown, is_shared });
+                let (held, look) = (file.live.held(), file.live.version.look());
+                let name = Name::clone(&file.name);
+                standing.insert(version, Standing { held, look, at, name, is_shown, is_shared });
             }
         }
         let edits = entry
@@ -226,6 +322,8 @@ impl Session<'_> {
             .filter_map(|record| Some((record.was()?.file, record.version()?.id)));
         Ok(Reverser {
             earlier,
+            shown_before,
+            settled: Vec::new(),
             origins,
             standing,
             dirs,
@@ -262,7 +360,6 @@ impl Session<'_> {
         if is_mass_delete(deleted, all) && !allow_mass_delete {
             refuse!("nothing was undone: it would delete {deleted} of {all} files"; "if you mean it, run `annexlog undo --allow-mass-delete`");
         }
-        self.merged.failures.extend(failures);
         // Directories first and parents before children, as a commit orders them.
         records.sort_by_cached_key(|record| {
             matches!(record, Record::NewDir { .. } | Record::Moved { .. })
@@ -270,6 +367,12 @@ impl Session<'_> {
                 .ok_or(())
         });
         merge_deletions_into_renames(&mut records);
+        let mut settled = std::mem::take(&mut reverser.settled);
+        settled.sort_by_cached_key(|(at, _)| reverser.key(at));
+        for copies in settled.chunk_by(|a, b| reverser.key(&a.0) == reverser.key(&b.0)) {
+            reverser.revive_copies(copies, &mut records);
+        }
+        self.merged.failures.extend(failures);
         if records.is_empty() {
             return Ok(CommitReport {
                 merge: std::mem::take(&mut self.merged),

@@ -151,6 +151,69 @@ fn restore_never_overwrites_or_removes_uncommitted_work() {
 }
 
 #[test]
+fn restore_leaves_uncommitted_files_that_look_like_committed_ones() {
+    let steps = ["cp -r v1 v2", "cp -a v1 v2", "printf 1 > gone", "mv v1 v2", "touch v1/empty"];
+    for step in steps {
+        let world = World::new();
+        let first_day = "mkdir v1; printf a > v1/a; printf 1 > gone; touch empty; printf x > x";
+        let laptop = story(&world, &[first_day, "rm gone"]);
+        laptop.sh(step);
+        let work = laptop.tree();
+        laptop.sh("rm x; annexlog restore --at now");
+        assert!(work.iter().all(|item| laptop.tree().contains(item)), "{step}");
+    }
+    let world = World::new();
+    let laptop = story(&world, &["printf 1 > a", "printf 2 > a"]);
+    laptop.sh("printf 1 > a; refused annexlog restore --at now");
+    assert_eq!(laptop.tree(), ["a=1"]);
+}
+
+/// The folder, with every conflict copy under one name: one that comes back is the undoer's.
+fn without_authors(folder: &Folder<'_>) -> Vec<String> {
+    folder.tree().iter().map(|item| item.replace("desktop", "laptop")).collect()
+}
+
+#[test]
+fn undo_brings_a_settled_conflict_back() {
+    let (edits, deletion) = (("printf 1 > a", "printf 2 > a"), ("printf 1 > a", "rm a"));
+    let stories = [
+        (edits, "annexlog resolve a --keep laptop"),
+        (edits, "annexlog resolve a --keep desktop"),
+        (edits, "mv a.conflict.laptop a; annexlog commit"),
+        (edits, "mv a.conflict.laptop b; annexlog commit"),
+        (edits, "rm a*; annexlog commit"),
+        (edits, "mv a b; rm a.*; annexlog commit"),
+        (deletion, "annexlog resolve a --keep laptop"),
+        (deletion, "annexlog resolve a --keep desktop"),
+    ];
+    for ((first, later), settle) in stories {
+        let world = World::new();
+        let (laptop, desktop) = world.pair(&[("a", "0")]);
+        crate::conflicts::race(&laptop, first, &desktop, later);
+        let before = without_authors(&desktop);
+        desktop.sh(settle);
+        let after = without_authors(&desktop);
+        for expected in [&before, &after, &before] {
+            desktop.ok("undo");
+            assert_eq!(&without_authors(&desktop), expected, "{later}, {settle}");
+        }
+        converge(&[&desktop, &laptop]);
+    }
+}
+
+#[test]
+fn undo_after_a_lost_cache_gives_the_earlier_version_back() {
+    for step in ["annexlog commit", "annexlog status; rm a; annexlog commit"] {
+        let world = World::new();
+        let (_, desktop) = world.pair(&[("a", "0")]);
+        desktop.sh(&format!("printf edit > a; rm -r .git/annexlog; {step}"));
+        assert_eq!(desktop.read("a.conflict.laptop"), "0");
+        desktop.ok("undo");
+        assert_eq!(desktop.tree(), ["a=0"]);
+    }
+}
+
+#[test]
 fn undo_reverts_any_commit_by_appending() {
     let steps = [
         "echo new > d/new; echo edit > a; rm b; cp d/c copy",
