@@ -72,14 +72,18 @@ impl<'a> Context<'a> {
             clock,
             progress: ui.progress(),
             access: access_from_environment(),
-            skipping: Vec::new(),
+            ..Host::default()
         };
         Ok(Self { ui, cwd, host })
     }
 
-    /// Never dropped: the process is about to end, and freeing the state file by file takes time.
     pub fn replica(&self) -> Result<&'static Replica> {
-        Ok(Box::leak(Box::new(Replica::open(&self.cwd, self.host.clone())?)))
+        self.replica_on(self.host.clone())
+    }
+
+    /// Never dropped: the process is about to end, and freeing the state file by file takes time.
+    pub fn replica_on(&self, host: Host) -> Result<&'static Replica> {
+        Ok(Box::leak(Box::new(Replica::open(&self.cwd, host)?)))
     }
 
     /// A path as the user typed it, from the top of the folder.

@@ -61,6 +61,8 @@ pub fn conflict_line(conflict: &ConflictCopy) -> String {
 
 pub const SETTLE: &str = "to settle a conflict, run `annexlog resolve PATH --merge` or `--keep REPLICA`, or delete the copy and commit";
 
+pub const INCLUDE: &str = "to share a held-back path, run `annexlog commit --include PATH`; to keep it private, list it in .annexlogignore";
+
 pub fn skipped_line(skipped: &Skipped) -> String {
     format!("{}: {}", safe(&skipped.path), skipped.detail)
 }
@@ -120,6 +122,14 @@ impl Ui {
         reasons.into_iter().for_each(|reason| self.hint(hint(reason)));
     }
 
+    pub fn held_back(&self, paths: &[RepoPath]) {
+        let cause = "it was ignored here until a change took its rule away";
+        self.warn_all(paths.iter().map(|path| format!("{path} is held back: {cause}")));
+        if !paths.is_empty() {
+            self.hint(INCLUDE);
+        }
+    }
+
     pub fn merged(&self, report: &MergeReport) {
         match report.entries {
             0 if report.has_news() => {
@@ -139,6 +149,7 @@ impl Ui {
         if !report.conflicts.is_empty() {
             self.say(SETTLE);
         }
+        self.held_back(&report.folder.held_back);
         self.blocked(&report.folder.blocked, obstacle_hint);
         self.failures(&report.failures);
     }
@@ -164,6 +175,7 @@ impl Ui {
         } else if !missed.is_empty() {
             self.hint("the next commit takes it");
         }
+        self.held_back(&report.skipped.iter().filter_map(Skipped::held_back).collect::<Vec<_>>());
         self.merged(&report.merge);
         missed.is_empty() && report.merge.is_complete()
     }

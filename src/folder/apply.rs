@@ -9,15 +9,17 @@ use anyhow::Result;
 use serde::Serialize;
 
 use super::disk::Disk;
+use super::expendable::{Irreplaceable, Keeper};
+use super::held_back::HeldBack;
 use super::ignore_rules::{GitTracked, is_ignore_file, mark_ignored};
 use super::index::{Index, Tracked, TrackedDir};
 use super::plan::{Put, Wanted};
 use crate::model::{Content, Mtime, Name, RepoPath};
-use crate::os::Kind;
 use crate::progress::Progress;
 
 /// What an update needs from the rest of the replica.
 pub trait Source: Sync {
+    fn keeper(&self) -> &dyn Keeper;
     /// Writes the content, and fails if it does not match its hash.
     fn write_content(&self, content: &Content, out: &mut dyn Write) -> Result<()>;
     /// A file outside the folder that holds the content already, and that may be moved in.
@@ -27,6 +29,8 @@ pub trait Source: Sync {
 
     /// Called once, before the first change to the disk.
     fn before_changes(&self) -> Result<()>;
+    /// Durable on return.
+    fn save_held_back(&self, held_back: &HeldBack) -> Result<()>;
     /// Whether this finishes an interrupted update, which may itself have removed what is missing.
     fn is_resuming(&self) -> bool;
     fn file_system_time(&self) -> io::Result<Mtime>;
@@ -61,6 +65,8 @@ pub struct Updated {
     pub removed: usize,
     pub moved: usize,
     pub blocked: Vec<Blocked>,
+    /// What was ignored until this update.
+    pub held_back: Vec<RepoPath>,
     #[serde(skip)]
     pub index_changed: bool,
 }
@@ -87,6 +93,19 @@ impl From<Obstacle> for Stop {
 impl From<io::Error> for Stop {
     fn from(error: io::Error) -> Self {
         Self(Obstacle::Failed, error.to_string())
+    }
+}
+
+impl From<Irreplaceable> for Stop {
+    fn from(cause: Irreplaceable) -> Self {
+        match cause {
+            Irreplaceable::Changed => Obstacle::Uncommitted.into(),
+            Irreplaceable::Unreadable(error) => error.into(),
+            Irreplaceable::OnlyCopy(error) => Self(
+                Obstacle::Failed,
+                format!("it is the only good copy of its version here: {error:#}"),
+            ),
+        }
     }
 }
 
@@ -135,12 +154,17 @@ pub fn update(
         trusts_identities,
         spellings,
     };
+    let held_before = updater.index.held_back.clone();
     updater.move_dirs()?;
     updater.change_files()?;
     for path in &wanted.too_deep {
         updater.block(path.clone(), Obstacle::Failed.into());
     }
     disk.flush_dirs(&updater.touched)?;
+    if !updater.touched.is_empty() || updater.index.held_back != held_before {
+        updater.result.held_back = updater.lower_shield()?;
+        updater.result.held_back.retain(|path| !held_before.0.contains(path));
+    }
     if !updater.touched.is_empty() {
         updater.result.index_changed = true;
         mark_ignored(updater.index, disk, |dir| {
@@ -177,6 +201,7 @@ impl Updater<'_> {
             if ready.is_empty() {
                 return Ok(());
             }
+            self.shield(ready.iter().map(|(from, ..)| from.clone()).collect())?;
             self.begin()?;
             for (from, to, id) in ready {
                 if self.move_dir(&from, &to).is_err() {
@@ -203,13 +228,14 @@ impl Updater<'_> {
         if !is_done {
             self.check_dir(from)?;
             self.check_dir(&to_dir)?;
-            self.disk.rename(
-                (&from_dir, from_name.as_bytes()),
-                (&to_dir, to_name.as_bytes()),
-                false,
-            )?;
+            self.disk.rename((&from_dir, from_name.as_bytes()), (&to_dir, to_name.as_bytes()))?;
         }
         self.index.move_dir(from, to);
+        self.index.held_back.follow(from, to);
+        // After a crash, a path may be where an earlier try has brought it already.
+        if !self.source.is_resuming() {
+            self.index.held_back.0.retain(|path| !path.is_within(from));
+        }
         self.touched = std::mem::take(&mut self.touched)
             .into_iter()
             .map(|dir| dir.rebase(from, to).unwrap_or(dir))
@@ -262,6 +288,7 @@ impl Updater<'_> {
         let has_rules =
             |dir| self.index.dirs.get(dir).is_some_and(|dir: &TrackedDir| !dir.files.is_empty());
         if plan.file_count() + plan.make_dirs.len() > 0 || plan.remove_dirs.iter().any(has_rules) {
+            self.shield(self.ruled_by(&plan))?;
             self.begin()?;
         }
         plan.put.retain(|put| put.reusing.is_none() || self.rename_file(put).is_err());
@@ -289,9 +316,12 @@ impl Updater<'_> {
         self.check_not_gits(&put.dir, &put.name)?;
         self.make_dir(&put.dir)?;
         self.check_dir(&put.dir)?;
-        self.check_leaving(from_dir, from_name)?.ok_or(Obstacle::Uncommitted)?;
-        let to = (&put.dir, put.name.as_bytes());
-        self.disk.rename((from_dir, from_name.as_bytes()), to, false)?;
+        let (from, to) = ((from_dir, from_name.as_bytes()), (&put.dir, put.name.as_bytes()));
+        match self.find_leaving(from_dir, from_name)? {
+            Some((file, stat)) if file.is_on_disk(self.disk, from, &stat)? => {}
+            _ => return Err(Obstacle::Uncommitted.into()),
+        }
+        self.disk.rename(from, to)?;
         // Unsettled, so that the next scan reads it, in case an edit slipped in before the rename.
         let stamp = self.disk.stat(to)?.map(|stat| stat.stamp).unwrap_or_default();
         self.index.set(from_dir, from_name, None);
@@ -312,8 +342,8 @@ impl Updater<'_> {
 
     fn remove_file(&mut self, dir: &RepoPath, name: &Name) -> Step {
         let Some(file) = self.index.get(dir, name) else { return Ok(()) };
-        if self.check_leaving(dir, name)?.is_some() {
-            self.disk.remove((dir, name.as_bytes()), Kind::File)?;
+        if let Some(expendable) = self.prove_leaving(dir, name)? {
+            self.disk.remove_file(expendable.if_unchanged(self.disk)?)?;
             self.result.removed += 1;
         } else if !file.is_ignored
             && !self.source.is_resuming()
@@ -354,7 +384,7 @@ impl Updater<'_> {
                 && self
                     .check_spelling(&parent, &name)
                     .is_err_and(|stop| stop.0 == Obstacle::SameName);
-            match self.disk.remove((&parent, name.as_bytes()), Kind::Directory) {
+            match self.disk.remove_dir((&parent, name.as_bytes())) {
                 Err(_) if is_respelt => {}
                 Err(e)
                     if matches!(

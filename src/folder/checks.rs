@@ -1,6 +1,8 @@
 //! What an update confirms about the disk just before it acts.
 
 use super::apply::{Obstacle, Step, Stop, Updater};
+use super::expendable::Expendable;
+use super::index::Tracked;
 use crate::model::{Name, RepoPath};
 use crate::os::{Kind, Stat};
 use std::sync::PoisonError;
@@ -59,23 +61,21 @@ impl Updater<'_> {
             && matches!(self.disk.stat_dir(dir), Ok(None))
     }
 
-    /// The tracked file's state on disk if it is unchanged, or `None` if it is gone.
-    pub fn check_leaving(&self, dir: &RepoPath, name: &Name) -> Step<Option<Stat>> {
+    /// The tracked file and what has its name on disk, or `None` if it is gone.
+    pub fn find_leaving(&self, dir: &RepoPath, name: &Name) -> Step<Option<(&Tracked, Stat)>> {
         let stat =
             self.disk.stat((dir, name.as_bytes()))?.filter(|stat| stat.kind != Kind::Directory);
         let (Some(file), Some(stat)) = (self.index.get(dir, name), stat) else { return Ok(None) };
-        if self.source.git_tracked().has(dir, name) {
-            return Ok(None);
-        }
-        if !file.is_unchanged(&stat.stamp)
-            && self.check_spelling(dir, name).is_err_and(|stop| stop.0 == Obstacle::SameName)
-        {
-            return Ok(None);
-        }
-        if file.is_on_disk(self.disk, (dir, name.as_bytes()), &stat)? {
-            Ok(Some(stat))
-        } else {
-            Err(Obstacle::Uncommitted.into())
-        }
+        let is_anothers = self.source.git_tracked().has(dir, name)
+            || (!file.is_unchanged(&stat.stamp)
+                && self.check_spelling(dir, name).is_err_and(|stop| stop.0 == Obstacle::SameName));
+        Ok((!is_anothers).then_some((file, stat)))
+    }
+
+    /// The right to remove a tracked file, or `None` if it is gone.
+    pub fn prove_leaving(&self, dir: &RepoPath, name: &Name) -> Step<Option<Expendable>> {
+        let Some((file, stat)) = self.find_leaving(dir, name)? else { return Ok(None) };
+        let at = (dir, name.as_bytes());
+        Ok(Some(Expendable::prove(self.disk, self.source.keeper(), at, (file, &stat))?))
     }
 }

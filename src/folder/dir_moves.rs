@@ -118,7 +118,7 @@ fn by_content(
                     let shared = evidence.entry((new, old)).or_default();
                     shared.files += 1;
                     shared.contents.insert(blake3);
-                    shared.has_same_mtime |= tracked.stamp.mtime == file.stamp.mtime;
+                    shared.has_same_mtime |= tracked.version.mtime == file.stamp.mtime;
                     if !names_agree {
                         break;
                     }

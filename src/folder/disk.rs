@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 use std::io::{self, Read, Write};
 use std::path::Path;
 
+use super::expendable::Expendable;
 use crate::model::{Hash, Mode, Mtime, RepoPath};
 use crate::os::{self, Kind, Listed, Root, Stamp, Stat};
 
@@ -11,15 +12,22 @@ use crate::os::{self, Kind, Listed, Root, Stamp, Stat};
 pub type At<'a> = (&'a RepoPath, &'a [u8]);
 pub type Fill<'a> = &'a mut dyn FnMut(&mut dyn Write) -> anyhow::Result<()>;
 
-/// No operation passes through a symlink. Each is described on [`Root`].
+/// No operation passes through a symlink, and only those that take an [`Expendable`] can destroy
+/// bytes. Each is described on [`Root`].
 pub trait Disk: Sync {
     fn list(&self, dir: &RepoPath) -> io::Result<Vec<Listed>>;
     /// `None` where nothing is there.
     fn stat(&self, at: At<'_>) -> io::Result<Option<Stat>>;
     fn read(&self, at: At<'_>, mode: Mode) -> io::Result<Box<dyn Read + Send>>;
     fn make_dir(&self, at: At<'_>) -> io::Result<()>;
-    fn remove(&self, at: At<'_>, kind: Kind) -> io::Result<()>;
-    fn rename(&self, from: At<'_>, to: At<'_>, replace: bool) -> io::Result<()>;
+    /// Fails unless it is empty.
+    fn remove_dir(&self, at: At<'_>) -> io::Result<()>;
+    fn remove_file(&self, file: Expendable) -> io::Result<()>;
+    /// Fails if `to` is taken.
+    fn rename(&self, from: At<'_>, to: At<'_>) -> io::Result<()>;
+    /// At every instant the name holds the old file or the new one.
+    fn replace(&self, from: At<'_>, old: Expendable) -> io::Result<()>;
+    /// Fails if the name is taken.
     fn create(
         &self,
         at: At<'_>,
@@ -65,12 +73,21 @@ impl Disk for Root {
         self.make_dir(dir, name)
     }
 
-    fn remove(&self, (dir, name): At<'_>, kind: Kind) -> io::Result<()> {
-        self.remove(dir, name, kind)
+    fn remove_dir(&self, (dir, name): At<'_>) -> io::Result<()> {
+        self.remove(dir, name, Kind::Directory)
     }
 
-    fn rename(&self, from: At<'_>, to: At<'_>, replace: bool) -> io::Result<()> {
-        self.rename(from, to, replace)
+    fn remove_file(&self, file: Expendable) -> io::Result<()> {
+        let (dir, name) = file.at();
+        self.remove(dir, name, Kind::File)
+    }
+
+    fn rename(&self, from: At<'_>, to: At<'_>) -> io::Result<()> {
+        self.rename(from, to, false)
+    }
+
+    fn replace(&self, from: At<'_>, old: Expendable) -> io::Result<()> {
+        self.rename(from, old.at(), true)
     }
 
     fn create(

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::disk::{At, Disk};
+use super::held_back::HeldBack;
 use super::stub;
 use crate::model::{DirId, Hash, Held, Mode, Name, RepoPath, Version, VersionId};
 use crate::os::{Identity, Kind, Stamp, Stat};
@@ -109,11 +110,15 @@ pub struct TrackedDir {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Index {
     pub dirs: BTreeMap<RepoPath, TrackedDir>,
+    /// Stored apart, since it cannot be rebuilt.
+    #[serde(skip)]
+    pub held_back: HeldBack,
 }
 
 impl Default for Index {
     fn default() -> Self {
-        Self { dirs: [(RepoPath::root(), TrackedDir::default())].into() }
+        let dirs = [(RepoPath::root(), TrackedDir::default())].into();
+        Self { dirs, held_back: HeldBack::default() }
     }
 }
 

@@ -9,6 +9,7 @@ use std::sync::atomic::{AtomicI64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard};
 
 use super::disk::{At, Disk, Fill};
+use super::expendable::Expendable;
 use crate::model::{Mode, Mtime, RepoPath};
 use crate::os::{Identity, Kind, Listed, Stamp, Stat};
 
@@ -172,6 +173,22 @@ impl MemoryDisk {
     }
 
     /// As with `rm -r`, mount points stay, and so do the directories that lead to them.
+    fn remove(&self, at: At<'_>, kind: Kind) -> io::Result<()> {
+        let (mut state, key) = (self.lock_to_write()?, self.key(&join(at)).into_owned());
+        match state.nodes.get(&key) {
+            None => Err(ErrorKind::NotFound.into()),
+            Some(node) if node.stat.kind != kind => Err(ErrorKind::InvalidInput.into()),
+            Some(_) if state.is_mount_point(&key) => Err(ErrorKind::ResourceBusy.into()),
+            Some(_) if state.nodes.keys().any(|other| parent(other) == key) => {
+                Err(ErrorKind::DirectoryNotEmpty.into())
+            }
+            Some(_) => {
+                state.nodes.remove(&key);
+                Ok(())
+            }
+        }
+    }
+
     pub fn remove_all(&self, path: &str) {
         let (mut state, top) = (self.lock(), self.key(path));
         let busy: Vec<String> =
@@ -273,24 +290,20 @@ impl Disk for MemoryDisk {
         self.add(&join(at), Kind::Directory, Mode::File, b"")
     }
 
-    fn remove(&self, at: At<'_>, kind: Kind) -> io::Result<()> {
-        let (mut state, key) = (self.lock_to_write()?, self.key(&join(at)).into_owned());
-        match state.nodes.get(&key) {
-            None => Err(ErrorKind::NotFound.into()),
-            Some(node) if node.stat.kind != kind => Err(ErrorKind::InvalidInput.into()),
-            Some(_) if state.is_mount_point(&key) => Err(ErrorKind::ResourceBusy.into()),
-            Some(_) if state.nodes.keys().any(|other| parent(other) == key) => {
-                Err(ErrorKind::DirectoryNotEmpty.into())
-            }
-            Some(_) => {
-                state.nodes.remove(&key);
-                Ok(())
-            }
-        }
+    fn remove_dir(&self, at: At<'_>) -> io::Result<()> {
+        self.remove(at, Kind::Directory)
     }
 
-    fn rename(&self, from: At<'_>, to: At<'_>, replace: bool) -> io::Result<()> {
-        self.move_path(&join(from), &join(to), replace)
+    fn remove_file(&self, file: Expendable) -> io::Result<()> {
+        self.remove(file.at(), Kind::File)
+    }
+
+    fn rename(&self, from: At<'_>, to: At<'_>) -> io::Result<()> {
+        self.move_path(&join(from), &join(to), false)
+    }
+
+    fn replace(&self, from: At<'_>, old: Expendable) -> io::Result<()> {
+        self.move_path(&join(from), &join(old.at()), true)
     }
 
     fn create(

@@ -65,7 +65,9 @@ impl Suspect {
                 Record::Deleted { was: Some(was), .. } if self.versions.contains(&was.version) => {
                     gone += 1
                 }
-                Record::Moved { id: Some(id), .. } if self.dirs.contains(id) => has_moved_dir = true,
+                Record::Moved { id: Some(id), .. } if self.dirs.contains(id) => {
+                    has_moved_dir = true
+                }
                 _ => {}
             }
         }

@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use super::dir_moves::match_dirs;
 use super::ignore_rules::GitTracked;
-use super::index::{Index, TrackedDir};
+use super::index::{Index, Tracked, TrackedDir};
 use super::mounts::{self, ChangedDisk};
 use super::pairing::{Arrived, Left, Pairing};
 use super::scan::{Contents, Found};
@@ -96,8 +96,34 @@ pub fn record(index: &mut Index, found: &Found, recording: Recording<'_>) -> Cha
     changes.changed_disks =
         suspects.into_iter().filter_map(|suspect| suspect.confirm(&changes.records)).collect();
     changes.index_changed |= !changes.records.is_empty();
-    *index = new;
+    *index = Index { held_back: found.held_back.clone(), ..new };
     changes
+}
+
+/// Spares the next scan the reading of files that turned out unchanged, where `may_skip` allows.
+/// It keeps nothing that could alter a record. Returns whether there were any.
+pub fn refresh_stamps(
+    index: &mut Index,
+    found: &Found,
+    may_skip: impl Fn(&Tracked) -> bool,
+) -> bool {
+    let mut has_changed = false;
+    for (path, dir) in &found.dirs {
+        let Some(tracked_dir) = index.dirs.get_mut(path) else { continue };
+        for file in dir.contents.iter().flat_map(|contents| &contents.files) {
+            if let Some(seen) = file.seen.filter(|seen| seen.is_settled)
+                && let Some(tracked) = tracked_dir.files.get_mut(&file.name)
+                && !tracked.is_unchanged(&file.stamp)
+                && tracked.look() == ((seen.content.blake3, seen.mode), seen.is_stub)
+                && tracked.stamp.identity == file.stamp.identity
+                && (tracked.stamp.mode, tracked.stamp.size) == (file.stamp.mode, file.stamp.size)
+                && may_skip(tracked)
+            {
+                (tracked.stamp, tracked.is_settled, has_changed) = (file.stamp, true, true);
+            }
+        }
+    }
+    has_changed
 }
 
 impl Recorder<'_> {

@@ -7,6 +7,8 @@ use std::sync::{Mutex, OnceLock, PoisonError};
 use serde::Serialize;
 
 use super::disk::Disk;
+use super::expendable::remove_temporary;
+use super::held_back::HeldBack;
 use super::ignore_rules::{GitTracked, Rules};
 use super::index::Index;
 use super::stub;
@@ -28,6 +30,8 @@ pub enum Skip {
     KeyFile,
     /// It was ours, until it was added to git's index.
     TrackedByGit,
+    /// It was ignored until an update took its rule away.
+    HeldBack,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
@@ -41,6 +45,10 @@ impl Skipped {
     /// `None` for a path that no record may hold.
     pub fn repo_path(&self) -> Option<RepoPath> {
         RepoPath::new(&quote::unquote(&self.path).ok()?).ok()
+    }
+
+    pub fn held_back(&self) -> Option<RepoPath> {
+        (self.reason == Skip::HeldBack).then(|| self.repo_path()).flatten()
     }
 
     pub(super) fn new(dir: &RepoPath, name: &[u8], reason: Skip, detail: impl ToString) -> Self {
@@ -98,6 +106,10 @@ pub struct Found {
     pub postponed: Vec<(RepoPath, Stamp)>,
     /// Temporary files that an interrupted command left behind.
     pub litter: Vec<(RepoPath, Box<[u8]>)>,
+    /// Directories that cannot be read, or whose disk is not mounted. They may hold anything.
+    pub out_of_sight: BTreeSet<RepoPath>,
+    /// What is to be held back from now on.
+    pub held_back: HeldBack,
 }
 
 impl Found {
@@ -111,36 +123,72 @@ impl Found {
     }
 }
 
+/// What a scan is to look at.
+#[derive(Clone, Copy, Default)]
+pub struct Scope<'a> {
+    /// Only these directories, which must come with all above them, and new or replaced ones.
+    pub dirs: Option<&'a BTreeSet<RepoPath>>,
+    /// What is at or under these is no longer held back.
+    pub including: &'a [RepoPath],
+}
+
+/// What a directory takes from the one above it.
+#[derive(Clone, Default)]
+struct Outer {
+    rules: Rules,
+    is_held_back: bool,
+}
+
 struct Scanner<'a> {
     disk: &'a dyn Disk,
     git_tracked: &'a GitTracked,
     index: &'a Index,
-    scope: Option<&'a BTreeSet<RepoPath>>,
+    scope: Scope<'a>,
+    /// The last names of the held-back paths that are gone, perhaps with a directory that moved.
+    held_and_gone: HashSet<Name>,
     /// The content of every tracked large file.
     large: OnceLock<HashSet<Hash>>,
     found: Mutex<Found>,
 }
 
-/// A `scope` names the directories to list, with all above them. New and replaced ones are listed anyway.
 pub fn scan(
     disk: &dyn Disk,
     git_tracked: &GitTracked,
     index: &Index,
-    scope: Option<&BTreeSet<RepoPath>>,
+    scope: Scope<'_>,
 ) -> io::Result<Found> {
     let stat = disk.stat_dir(&RepoPath::root())?.ok_or(io::ErrorKind::NotFound)?;
+    let is_gone = |path: &&RepoPath| {
+        path.split()
+            .is_some_and(|(dir, name)| matches!(disk.stat((&dir, name.as_bytes())), Ok(None)))
+    };
+    let gone: BTreeSet<&RepoPath> = index.held_back.0.iter().filter(is_gone).collect();
+    let held_and_gone = gone.iter().filter_map(|path| Some(path.split()?.1)).collect();
     let (large, found) = Default::default();
-    let scanner = Scanner { disk, git_tracked, index, scope, large, found };
-    rayon::scope(|tasks| scanner.visit(tasks, RepoPath::root(), stat, false, Rules::default()));
+    let scanner = Scanner { disk, git_tracked, index, scope, held_and_gone, large, found };
+    let is_held_back = index.held_back.0.contains(&RepoPath::root());
+    let outer = Outer { is_held_back, ..Outer::default() };
+    rayon::scope(|tasks| scanner.visit(tasks, RepoPath::root(), stat, false, outer));
     let mut found = scanner.found.into_inner().unwrap_or_else(PoisonError::into_inner);
     found.skipped.sort();
+    for path in &index.held_back.0 {
+        let is_unlisted = |dir: RepoPath| {
+            found.out_of_sight.contains(&dir)
+                || found.dirs.get(&dir).is_some_and(|dir| dir.contents.is_none())
+        };
+        // Only a scan of everything can tell that it has not moved.
+        let may_have_moved = scope.dirs.is_some() && gone.contains(path);
+        if may_have_moved || path.ancestors().skip(1).any(is_unlisted) {
+            found.held_back.0.insert(path.clone());
+        }
+    }
     Ok(found)
 }
 
 /// Removes the temporary files that an interrupted command left.
 pub fn remove_litter(disk: &dyn Disk, found: &Found) {
     for (dir, name) in &found.litter {
-        let _ = disk.remove((dir, name), Kind::File);
+        remove_temporary(disk, (dir, name));
     }
 }
 
@@ -154,7 +202,7 @@ impl<'a> Scanner<'a> {
     }
 
     fn is_out_of_scope(&self, path: &RepoPath, identity: Identity) -> bool {
-        self.scope.as_ref().is_some_and(|scope| {
+        self.scope.dirs.is_some_and(|scope| {
             let tracked = self.index.dirs.get(path);
             !scope.contains(path)
                 && tracked.is_some_and(|dir| dir.identity == identity && !dir.is_ignored)
@@ -193,31 +241,68 @@ impl<'a> Scanner<'a> {
                 .is_some_and(|manifest| self.large.get_or_init(large).contains(&manifest))
     }
 
+    /// Whether a hold names this very path. `has_moved` says that its directory is not where the
+    /// index has it.
+    fn is_held_back(&self, dir: &RepoPath, name: &Name, has_moved: bool) -> bool {
+        let held = &self.index.held_back.0;
+        !held.is_empty()
+            && (held.contains(&dir.join(name)) || (has_moved && self.held_and_gone.contains(name)))
+    }
+
+    /// Whether a path that a hold covers has anything to hide. If it is a directory and has not,
+    /// what it holds is judged in turn.
+    fn must_stay_out(&self, dir: &RepoPath, name: &Name, stat: &Stat) -> bool {
+        let path = dir.join(name);
+        let mut including = self.scope.including.iter();
+        if including.any(|top| path.is_within(top) || top.is_within(&path)) {
+            return false;
+        }
+        if stat.kind == Kind::Directory {
+            return !self.index.dirs.contains_key(&path);
+        }
+        self.index.get(dir, name).is_none_or(|file| {
+            !file.is_on_disk(self.disk, (dir, name.as_bytes()), stat).unwrap_or(false)
+        })
+    }
+
     fn visit(
         &'a self,
         tasks: &rayon::Scope<'a>,
         path: RepoPath,
         stat: Stat,
         is_mount_point: bool,
-        outer: Rules,
+        outer: Outer,
     ) {
         let identity = stat.stamp.identity;
         let mut contents = None;
-        if !self.is_out_of_scope(&path, identity) {
-            let listed = self.disk.list(&path);
-            match listed.and_then(|listed| Ok((outer.entering(self.disk, &path, &listed)?, listed)))
-            {
+        let mut is_out_of_sight =
+            !is_mount_point && self.index.dirs.get(&path).is_some_and(|dir| dir.is_mount_point);
+        let is_held_back = outer.is_held_back;
+        if is_held_back || !self.is_out_of_scope(&path, identity) {
+            let listed = self
+                .disk
+                .list(&path)
+                .and_then(|listed| Ok((outer.rules.entering(self.disk, &path, &listed)?, listed)));
+            match listed {
                 Ok((rules, listed)) => {
-                    contents = Some(self.sort_out(tasks, &path, stat.device, rules, listed))
+                    let inner = Outer { rules, is_held_back };
+                    contents = Some(self.sort_out(tasks, &path, &stat, inner, listed))
                 }
                 Err(error) if error.kind() == io::ErrorKind::NotFound => {
                     self.skip(&path, b"", Skip::Changing, "it moved while the folder was scanned");
                 }
                 Err(error) => self.skip(&path, b"", Skip::Unreadable, error),
             }
+            is_out_of_sight |= contents.is_none();
         }
         self.report(|found| {
-            drop(found.dirs.insert(path, FoundDir { identity, is_mount_point, contents }))
+            if is_out_of_sight {
+                found.out_of_sight.insert(path.clone());
+                if is_held_back {
+                    found.held_back.0.insert(path.clone());
+                }
+            }
+            found.dirs.insert(path, FoundDir { identity, is_mount_point, contents });
         });
     }
 
@@ -225,10 +310,13 @@ impl<'a> Scanner<'a> {
         &'a self,
         tasks: &rayon::Scope<'a>,
         dir: &RepoPath,
-        device: u64,
-        rules: Rules,
+        own: &Stat,
+        Outer { rules, is_held_back: is_all_held_back }: Outer,
         listed: Vec<Listed>,
     ) -> Contents {
+        let device = own.device;
+        let has_moved =
+            self.index.dirs.get(dir).is_none_or(|dir| dir.identity != own.stamp.identity);
         let mut contents = Contents {
             files: Vec::with_capacity(listed.len()),
             unexamined: BTreeSet::new(),
@@ -254,7 +342,16 @@ impl<'a> Scanner<'a> {
                 contents.ignored.insert(name, stat.map_or(Kind::File, |stat| stat.kind));
                 continue;
             }
+            let is_held_back = is_all_held_back || self.is_held_back(dir, &name, has_moved);
             match stat {
+                _ if is_held_back
+                    && stat.as_ref().map_or(true, |stat| self.must_stay_out(dir, &name, stat)) =>
+                {
+                    let detail = "it was ignored here until a change took its rule away";
+                    self.skip(dir, name.as_bytes(), Skip::HeldBack, detail);
+                    self.report(|found| found.held_back.0.extend([dir.join(&name)]));
+                    contents.unexamined.insert(name);
+                }
                 _ if !dir.has_room_for(&name) => {
                     self.skip(
                         dir,
@@ -265,9 +362,10 @@ impl<'a> Scanner<'a> {
                     contents.unexamined.insert(name);
                 }
                 Ok(stat) if is_dir => {
-                    let (path, rules) = (dir.join(&name), contents.rules.clone());
+                    let path = dir.join(&name);
+                    let outer = Outer { rules: contents.rules.clone(), is_held_back };
                     tasks.spawn(move |tasks| {
-                        self.visit(tasks, path, stat, stat.device != device, rules)
+                        self.visit(tasks, path, stat, stat.device != device, outer)
                     });
                 }
                 Ok(stat) if stat.kind == Kind::File => {

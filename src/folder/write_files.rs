@@ -9,20 +9,35 @@ use rayon::prelude::*;
 
 use super::apply::{Obstacle, Step, Stop, Updater};
 use super::disk::At;
+use super::expendable::{Expendable, Irreplaceable, remove_temporary};
 use super::index::Tracked;
 use super::plan::Put;
 use super::stub;
 use crate::model::{Mode, Name, RepoPath, Version};
-use crate::os::{self, Kind, Stamp};
+use crate::os::{self, Stamp};
 use crate::progress::{Task, Unit};
 
-enum Staged {
+/// What a put comes to, once the disk has been looked at.
+enum Need<W> {
     /// The name holds the wanted file already.
     InPlace(Stamp),
-    /// Written beside its name, which held a file with this stamp, or none.
-    Ready { temporary: String, written: Stamp, replaces: Option<Stamp> },
     /// The user has ignored it and removed it.
     Unwanted,
+    Write(W),
+}
+
+/// A name that may be filled.
+struct Opening {
+    replaces: Option<Expendable>,
+    /// A private file stays private when a new version replaces it.
+    permissions: Option<u32>,
+}
+
+/// A file that is written beside its name.
+struct Staged {
+    temporary: String,
+    written: Stamp,
+    replaces: Option<Expendable>,
 }
 
 /// Reports the bytes that pass through.
@@ -55,24 +70,37 @@ impl Updater<'_> {
             dirs.entry(&put.dir).or_insert_with(|| self.check_dir(&put.dir));
         }
         let first_serial = u64::from_le_bytes(os::random()?);
-        let staged: Vec<Step<Staged>> = (puts.par_iter().enumerate())
-            .map(|(i, put)| match &dirs[&put.dir] {
-                Err(_) if self.is_ignored_and_gone(&put.dir) => Ok(Staged::Unwanted),
+        // Every proof comes before any write, since it may mend the content that another put needs.
+        let needs: Vec<Step<Need<Opening>>> = (puts.par_iter())
+            .map(|put| match &dirs[&put.dir] {
+                Err(_) if self.is_ignored_and_gone(&put.dir) => Ok(Need::Unwanted),
                 Err(stop) => Err(stop.clone()),
-                Ok(()) => {
-                    self.stage(put, Name::temporary(first_serial.wrapping_add(i as u64)), &*task)
+                Ok(()) => self.inspect(put),
+            })
+            .collect();
+        let staged: Vec<Step<Need<Staged>>> = (puts.par_iter().zip(needs).enumerate())
+            .map(|(i, (put, need))| match need? {
+                Need::InPlace(stamp) => Ok(Need::InPlace(stamp)),
+                Need::Unwanted => Ok(Need::Unwanted),
+                Need::Write(opening) => {
+                    let temporary = Name::temporary(first_serial.wrapping_add(i as u64));
+                    self.stage(put, opening, temporary, &*task).map(Need::Write)
                 }
             })
             .collect();
         let ready = puts.iter().zip(&staged).filter_map(|(put, staged)| match staged {
-            Ok(Staged::Ready { temporary, .. }) => Some((&put.dir, temporary.as_bytes())),
+            Ok(Need::Write(staged)) => Some((&put.dir, staged.temporary.as_bytes())),
             _ => None,
         });
         let flushed = self.disk.flush(&ready.collect::<Vec<_>>()).map_err(Stop::from);
         let outcomes: Vec<Step<Option<Stamp>>> = puts
             .par_iter()
             .zip(staged)
-            .map(|(put, staged)| self.publish(put, staged?, &flushed))
+            .map(|(put, staged)| match staged? {
+                Need::InPlace(stamp) => Ok(Some(stamp)),
+                Need::Unwanted => Ok(None),
+                Need::Write(staged) => self.publish(put, staged, &flushed).map(Some),
+            })
             .collect();
         let now = self.source.file_system_time()?;
         let mut superseded = Vec::new();
@@ -105,11 +133,11 @@ impl Updater<'_> {
         Ok(())
     }
 
-    fn stage(&self, put: &Put, temporary: String, task: &dyn Task) -> Step<Staged> {
+    fn inspect(&self, put: &Put) -> Step<Need<Opening>> {
         let Put { dir, name, file, supersedes, .. } = put;
         // If the user has edited, moved or deleted the other form, that is for a commit to record.
         if let Some(other) = supersedes
-            && self.check_leaving(dir, other)?.is_none()
+            && self.prove_leaving(dir, other)?.is_none()
             && self.disk.stat((dir, name.as_bytes()))?.is_none()
         {
             return Err(Obstacle::Uncommitted.into());
@@ -125,38 +153,50 @@ impl Updater<'_> {
         {
             return Err(Obstacle::Untracked.into());
         }
-        let old = self.index.get(dir, name);
+        let (at, old) = ((dir, name.as_bytes()), self.index.get(dir, name));
         // If something has come meanwhile, the rename refuses.
-        let present =
-            if self.made.contains(dir) { None } else { self.disk.stat((dir, name.as_bytes()))? };
-        match (&present, old) {
-            (None, None) => {}
-            (None, Some(old)) if old.is_ignored => return Ok(Staged::Unwanted),
-            (None, Some(_)) => return Err(Obstacle::Uncommitted.into()),
-            (Some(stat), Some(old))
-                if old.is_on_disk(self.disk, (dir, name.as_bytes()), stat)? => {}
-            (Some(stat), _) => {
-                self.check_spelling(dir, name)?;
-                if file.is_on_disk(self.disk, (dir, name.as_bytes()), stat)? {
-                    return Ok(Staged::InPlace(stat.stamp));
+        let present = if self.made.contains(dir) { None } else { self.disk.stat(at)? };
+        let Some(stat) = present else {
+            return match old {
+                Some(old) if old.is_ignored => Ok(Need::Unwanted),
+                Some(_) => Err(Obstacle::Uncommitted.into()),
+                None => {
+                    self.check_not_gits(dir, name)?;
+                    Ok(Need::Write(Opening { replaces: None, permissions: None }))
                 }
+            };
+        };
+        match old.map(|old| Expendable::prove(self.disk, self.source.keeper(), at, (old, &stat))) {
+            Some(Ok(expendable)) => {
                 self.check_not_gits(dir, name)?;
-                let is_edit = old.is_some_and(|old| !old.is_ignored);
-                return Err(
-                    if is_edit { Obstacle::Uncommitted } else { Obstacle::Untracked }.into()
-                );
+                let permissions = (stat.stamp.mode != Mode::Symlink).then_some(stat.permissions);
+                return Ok(Need::Write(Opening { replaces: Some(expendable), permissions }));
             }
+            None | Some(Err(Irreplaceable::Changed)) => {}
+            Some(Err(cause)) => return Err(cause.into()),
+        }
+        self.check_spelling(dir, name)?;
+        if file.is_on_disk(self.disk, at, &stat)? {
+            return Ok(Need::InPlace(stat.stamp));
         }
         self.check_not_gits(dir, name)?;
-        // A private file stays private when a new version replaces it.
-        let permissions =
-            present.filter(|stat| stat.stamp.mode != Mode::Symlink).map(|stat| stat.permissions);
-        let at = (dir, temporary.as_bytes());
-        let written = self.create(at, file, permissions, task).map_err(|error| {
-            let _ = self.disk.remove(at, Kind::File);
+        let is_edit = old.is_some_and(|old| !old.is_ignored);
+        Err(if is_edit { Obstacle::Uncommitted } else { Obstacle::Untracked }.into())
+    }
+
+    fn stage(
+        &self,
+        put: &Put,
+        opening: Opening,
+        temporary: String,
+        task: &dyn Task,
+    ) -> Step<Staged> {
+        let at = (&put.dir, temporary.as_bytes());
+        let written = self.create(at, &put.file, opening.permissions, task).map_err(|error| {
+            remove_temporary(self.disk, at);
             Stop(Obstacle::Failed, format!("{error:#}"))
         })?;
-        Ok(Staged::Ready { temporary, written, replaces: present.map(|stat| stat.stamp) })
+        Ok(Staged { temporary, written, replaces: opening.replaces })
     }
 
     fn create(
@@ -184,26 +224,16 @@ impl Updater<'_> {
     }
 
     /// Returns the stamp of the file that now has the name.
-    fn publish(
-        &self,
-        Put { dir, name, .. }: &Put,
-        staged: Staged,
-        flushed: &Step,
-    ) -> Step<Option<Stamp>> {
-        let (temporary, written, replaces) = match staged {
-            Staged::Ready { temporary, written, replaces } => (temporary, written, replaces),
-            Staged::InPlace(stamp) => return Ok(Some(stamp)),
-            Staged::Unwanted => return Ok(None),
-        };
+    fn publish(&self, Put { dir, name, .. }: &Put, staged: Staged, flushed: &Step) -> Step<Stamp> {
+        let Staged { temporary, written, replaces } = staged;
         let (from, to) = ((dir, temporary.as_bytes()), (dir, name.as_bytes()));
-        let rename = || -> Step<Option<Stamp>> {
+        let rename = || -> Step<Stamp> {
             flushed.clone()?;
-
-            // Writing may have taken long, and the user may have saved meanwhile.
-            if replaces.is_some() && self.disk.stat(to)?.map(|stat| stat.stamp) != replaces {
-                return Err(Obstacle::Uncommitted.into());
-            }
-            match self.disk.rename(from, to, replaces.is_some()) {
+            let renamed = match replaces {
+                Some(old) => self.disk.replace(from, old.if_unchanged(self.disk)?),
+                None => self.disk.rename(from, to),
+            };
+            match renamed {
                 Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
                     self.check_spelling(dir, name)?;
                     return Err(Obstacle::Untracked.into());
@@ -212,12 +242,10 @@ impl Updater<'_> {
             }
             // The rename changes the ctime. Any other change is the user's, and must show.
             let placed = self.disk.stat(to).ok().flatten().map(|stat| stat.stamp);
-            Ok(Some(
-                placed
-                    .filter(|placed| *placed == Stamp { ctime: placed.ctime, ..written })
-                    .unwrap_or(written),
-            ))
+            Ok(placed
+                .filter(|placed| *placed == Stamp { ctime: placed.ctime, ..written })
+                .unwrap_or(written))
         };
-        rename().inspect_err(|_| drop(self.disk.remove(from, Kind::File)))
+        rename().inspect_err(|_| remove_temporary(self.disk, from))
     }
 }

@@ -5,14 +5,14 @@ use std::io::Read;
 
 use anyhow::{Context, Result};
 
-use super::Replica;
 use super::report::{Change, CommitReport};
 use super::session::Session;
 use super::update::Large;
+use super::{Replica, held_back, restored};
 use crate::branch::Pack;
-use crate::content::Ingest;
+use crate::content::{Condition, Ingest};
 use crate::error::{Hint, refuse};
-use crate::folder::{self, ChangedDisk, Changes, Found, Index, Intake, Recording};
+use crate::folder::{self, ChangedDisk, Changes, Found, Index, Intake, Recording, Scope};
 use crate::model::notes::{NewNotes, Notes};
 use crate::model::{BlobId, Content, Hash, Md5, RepoPath, Stored};
 use crate::os::Kind;
@@ -26,6 +26,8 @@ pub struct CommitOptions {
     pub allow_mass_delete: bool,
     /// Reads every file, whatever its stamp says.
     pub rehash: bool,
+    /// Held-back paths that the user wants committed after all.
+    pub include: Vec<RepoPath>,
     /// Lists these directories only. It must hold all above them.
     pub scope: Option<BTreeSet<RepoPath>>,
     /// Files that are still being written.
@@ -138,8 +140,10 @@ impl Session<'_> {
         let index = &self.local.index;
         let now = self.lock.file_system_time()?;
 
-        let mut found = folder::scan(&*self.disk, &self.git_tracked, index, options.scope.as_ref())
+        let scope = Scope { dirs: options.scope.as_ref(), including: &options.include };
+        let mut found = folder::scan(&*self.disk, &self.git_tracked, index, scope)
             .context("cannot read the folder")?;
+        held_back::check_included(&options.include, &found)?;
         options.deferred.iter().for_each(|path| found.defer(path));
         let (here, mut ready) = (self.own_store()?, HashMap::new());
         for (stamp, content) in options.read_ahead.iter().flatten() {
@@ -172,14 +176,18 @@ impl Session<'_> {
         Ok(folder::record(&mut self.local.index, found, recording))
     }
 
-    /// What a commit would record. If that is anything, the session is spent.
+    /// What a commit would record. It spends the session, so that a look leaves no trace.
     pub fn trial_commit(&mut self) -> Result<(Changes, Found)> {
-        self.save()?;
         let found = self.survey(&CommitOptions::default(), None)?;
-        let changes = self.record(&found)?;
-        self.is_spent |= !changes.records.is_empty();
-        self.is_dirty |= changes.index_changed;
-        Ok((changes, found))
+        // A commit that reads a large file again also mends its stored copy.
+        let here = self.own_store()?.clone();
+        let needs_no_mending = |file: &folder::Tracked| {
+            let manifest = file.version.content.manifest().filter(|_| !file.is_stub());
+            manifest.is_none_or(|id| matches!(here.examine(id), Ok(Condition::Whole)))
+        };
+        self.is_dirty |= folder::refresh_stamps(&mut self.local.index, &found, needs_no_mending);
+        self.spend()?;
+        Ok((self.record(&found)?, found))
     }
 
     /// Fails if the file at `path` holds work that no commit has.
@@ -243,6 +251,9 @@ impl Session<'_> {
         self.is_dirty |= changes.index_changed;
         report.undecided = changes.undecided;
         let notes = self.claim_large_files()?;
+        if options.scope.is_none() {
+            restored::forget(self.replica.site.cache())?;
+        }
         if changes.records.is_empty() {
             drop(pack);
             self.append_notes(notes, "note large files that are here")?;

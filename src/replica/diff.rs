@@ -75,7 +75,7 @@ impl Session<'_> {
         &self,
         old: Item,
         new: Item,
-        contents: &super::update::Contents,
+        contents: &super::contents::Contents,
     ) -> Result<FileDiff> {
         let side = |item: &Item| {
             item.clone().map(|(path, version)| Side {

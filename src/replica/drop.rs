@@ -10,7 +10,6 @@ use super::history::When;
 use super::large::LargeFile;
 use super::report::Failure;
 use super::session::Session;
-use super::update::Large;
 use crate::content::{Departure, Holder, Proof, Shortfall};
 use crate::model::notes::{ABSENT, NewNotes, key};
 use crate::model::{Hash, RepoPath};
@@ -196,6 +195,7 @@ impl Replica {
             !at_stake.contains(&file.manifest) || proofs.contains_key(&file.manifest)
         });
         drop(task);
+        let mut proofs: Vec<Proof> = proofs.into_values().collect();
         report.freed_bytes = self.session(|session| {
             // A commit may have come in between, and its new version has no proof.
             let current: BTreeSet<_> =
@@ -204,12 +204,12 @@ impl Replica {
             session.local.dropped.extend(files.iter().map(|file| file.file));
             session.is_dirty = true;
             session.save()?;
-            session.update_folder(Large::Settle)?;
+            session.update_for_drop(&proofs)?;
             for blocked in &session.merged.folder.blocked {
                 let error = format!("cannot update {}: {}", blocked.path, blocked.detail);
                 report.failures.push(Failure { error, hint: "run `annexlog commit` first".into() });
             }
-            session.release(&departure, std::mem::take(&mut proofs).into_values().collect())
+            session.release(&departure, std::mem::take(&mut proofs))
         })?;
         report.dropped = files
             .into_iter()

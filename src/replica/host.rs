@@ -15,6 +15,8 @@ pub struct Host {
     pub access: Access,
     /// Entries to pass over, though no note in the log says so yet.
     pub skipping: Vec<String>,
+    /// Takes in the logs of unrelated folders too.
+    pub join: bool,
 }
 
 impl Default for Host {
@@ -24,6 +26,7 @@ impl Default for Host {
             progress: Arc::new(Silent),
             access: Access::default(),
             skipping: Vec::new(),
+            join: false,
         }
     }
 }

@@ -20,6 +20,7 @@ use crate::store::{Access, Directory, Location, Opening, OwnStore, Store};
 pub struct LocalSite {
     root: PathBuf,
     cache: CacheDir,
+    git_dir: CacheDir,
 }
 
 struct CacheDir(PathBuf);
@@ -35,7 +36,11 @@ pub fn watch_lock(root: &Path) -> PathBuf {
 
 impl LocalSite {
     pub fn new(root: &Path) -> Self {
-        Self { root: root.into(), cache: CacheDir(state_dir(root)) }
+        Self {
+            root: root.into(),
+            cache: CacheDir(state_dir(root)),
+            git_dir: CacheDir(root.join(".git")),
+        }
     }
 }
 
@@ -67,6 +72,10 @@ impl Site for LocalSite {
 
     fn cache(&self) -> &dyn Cache {
         &self.cache
+    }
+
+    fn lasting_files(&self) -> &dyn Cache {
+        &self.git_dir
     }
 
     fn own_store(&self) -> Result<Arc<dyn OwnStore>> {

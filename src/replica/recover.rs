@@ -15,12 +15,12 @@ use crate::replay::Live;
 
 /// Files on disk that the index does not account for, by name and content.
 #[derive(Default)]
-pub struct Strays(HashMap<NameAndLook, Vec<(RepoPath, Stamp)>>);
+struct Strays(HashMap<NameAndLook, Vec<(RepoPath, Stamp)>>);
 
 type NameAndLook = (Name, (Hash, Mode));
 
 impl Strays {
-    pub fn add(&mut self, dir: &RepoPath, file: &FoundFile) {
+    fn add(&mut self, dir: &RepoPath, file: &FoundFile) {
         if let Some(seen) = file.seen.filter(|seen| !seen.is_stub) {
             self.0
                 .entry((file.name.clone(), (seen.content.blake3, seen.mode)))
@@ -30,22 +30,10 @@ impl Strays {
     }
 }
 
-/// Which old versions a stray file may be taken for.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Past {
-    Any,
-    /// One that another replica has replaced, deleted or renamed, perhaps without this folder's knowing.
-    LeftByOthers,
-}
-
 impl Session<'_> {
-    /// Tracks each stray that holds an old version of a file of its name, which can be had again.
-    pub fn recognise(
-        &self,
-        Strays(mut strays): Strays,
-        past: Past,
-        index: &mut Index,
-    ) -> Result<()> {
+    /// Tracks each stray that holds an old version of a file of its name, which another replica
+    /// has replaced, deleted or renamed, perhaps without this folder's knowing.
+    fn recognise(&self, Strays(mut strays): Strays, index: &mut Index) -> Result<()> {
         let contents = self.contents()?;
         let mut left: HashSet<VersionId> = HashSet::new();
         let mut entries = self.entries();
@@ -54,10 +42,9 @@ impl Session<'_> {
         {
             for record in &entry.records {
                 let renamed = record.renamed();
-                let is_fit = |id| past == Past::Any || left.contains(&id);
                 if let Some(version) = record
                     .version()
-                    .filter(|version| is_fit(version.id) && contents.has(&version.content))
+                    .filter(|version| left.contains(&version.id) && contents.has(&version.content))
                 {
                     let (name, file) = (
                         &record.place().name,
@@ -186,7 +173,7 @@ impl Session<'_> {
                 dir.files.extend(expected.map(|expected| (file.name.clone(), Box::new(expected))));
             }
         }
-        self.recognise(strays, Past::LeftByOthers, &mut index)?;
+        self.recognise(strays, &mut index)?;
         // The log remembers a drop as this replica's word that it no longer has the content.
         let is_dropped = |file: &&Tracked| {
             let claim =

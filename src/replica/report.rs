@@ -126,6 +126,7 @@ impl MergeReport {
         self.folder.removed += later.folder.removed;
         self.folder.moved += later.folder.moved;
         self.folder.blocked = later.folder.blocked;
+        self.folder.held_back.extend(later.folder.held_back);
         self.conflicts.extend(later.conflicts);
         let new: Vec<_> =
             later.failures.into_iter().filter(|failure| !self.failures.contains(failure)).collect();

@@ -8,13 +8,14 @@ use anyhow::{Context, Result};
 use serde::Serialize;
 
 use super::history::{When, not_in_view};
-use super::recover::{Past, Strays};
 use super::report::Failure;
 use super::session::Session;
 use super::update::{Large, Supply};
-use super::{CommitOptions, Replica};
+use super::{CommitOptions, Replica, restored};
 use crate::error::{Hint, refuse};
-use crate::folder::{self, Disk, GitTracked, Index, Presence, TrackedDir, Updated, Wanted};
+use crate::folder::{
+    self, Disk, GitTracked, Index, Presence, Scope, Tracked, TrackedDir, Updated, Wanted,
+};
 use crate::model::{DirId, Hash, RepoPath};
 use crate::os::{self, Root};
 use crate::replay::{Listing, Live};
@@ -62,7 +63,8 @@ impl Session<'_> {
     /// files, and those that an earlier restore has left.
     fn part_of_index(&self, path: &RepoPath, when: &When) -> Result<Index> {
         let found = self.survey(&CommitOptions::default(), None)?;
-        let (mut index, mut strays) = (Index::default(), Strays::default());
+        let restored = restored::load(self.replica.site.cache());
+        let mut index = Index { held_back: self.local.index.held_back.clone(), ..Index::default() };
         for (dir, found) in found.dirs.iter().filter(|(dir, _)| is_involved(dir, path)) {
             let tracked = self.local.index.dirs.get(dir);
             let mut part = TrackedDir {
@@ -71,26 +73,32 @@ impl Session<'_> {
                 ..Default::default()
             };
             for file in found.contents.iter().flat_map(|contents| &contents.files) {
-                let mut old = tracked.and_then(|dir| dir.files.get(&file.name)).cloned();
-                let (name, is_copy) = old.as_ref().map_or((&file.name, false), |old| {
-                    (old.name(&file.name), old.copy_of.is_some())
-                });
-                if !covers(path, when, &dir.join(name), is_copy) {
-                    continue;
-                }
                 let look = file.seen.map(|seen| ((seen.content.blake3, seen.mode), seen.is_stub));
+                let mut old = tracked.and_then(|dir| dir.files.get(&file.name)).cloned();
                 if old.as_ref().is_none_or(|old| Some(old.look()) != look) {
-                    strays.add(dir, file);
-                    // Like no version, so that the update finds it in its way and says so.
-                    old.iter_mut().for_each(|old| {
-                        (old.version.content.blake3, old.is_settled) = (Hash::default(), false)
-                    });
+                    let at = (dir, file.name.as_bytes());
+                    let is_there = |left: &&Tracked| {
+                        let stat = self.disk.stat(at).ok().flatten();
+                        stat.is_some_and(|stat| {
+                            left.is_on_disk(&*self.disk, at, &stat).unwrap_or(false)
+                        })
+                    };
+                    match restored.get(&dir.join(&file.name)).into_iter().flatten().find(is_there) {
+                        Some(left) => old = Some(Box::new(left.clone())),
+                        // Like no version, so that the update finds it in its way and says so.
+                        None => old.iter_mut().for_each(|old| {
+                            (old.version.content.blake3, old.is_settled) = (Hash::default(), false)
+                        }),
+                    }
                 }
-                part.files.extend(old.map(|old| (file.name.clone(), old)));
+                if let Some(old) = old
+                    && covers(path, when, &dir.join(old.name(&file.name)), old.copy_of.is_some())
+                {
+                    part.files.insert(file.name.clone(), old);
+                }
             }
             index.dirs.insert(dir.clone(), part);
         }
-        self.recognise(strays, Past::Any, &mut index)?;
         // A directory that the user has made is theirs, unless the log accounts for something in it.
         let unknown: Vec<RepoPath> = index
             .dirs
@@ -122,12 +130,31 @@ impl Session<'_> {
         Ok(absent.filter(|(_, manifest)| !stubs.contains(manifest)).collect())
     }
 
+    /// Before any of it is written, so that a restore which is stopped can be taken back too.
+    fn note_restored(&self, wanted: &Wanted<'_>) -> Result<()> {
+        let cache = self.replica.site.cache();
+        let (mut restored, mut has_grown) = (restored::load(cache), false);
+        for (dir, _, files) in wanted.dirs() {
+            for (name, file, _) in files {
+                let is_same = |other: &Tracked| other.look() == file.look();
+                if !self.local.index.get(dir, name).is_some_and(is_same) {
+                    let known = restored.entry(dir.join(name)).or_default();
+                    known.retain(|other| !is_same(other));
+                    known.push(file);
+                    has_grown = true;
+                }
+            }
+        }
+        if has_grown { restored::save(cache, &restored) } else { Ok(()) }
+    }
+
+    /// Also returns the large files that it has vouched for.
     fn restore(
         &self,
         listing: Listing<'_>,
-        mut index: Index,
+        index: &mut Index,
         to: Option<&dyn Disk>,
-    ) -> Result<Updated> {
+    ) -> Result<(Updated, Vec<Hash>)> {
         let (in_place, contents, nothing) =
             (self.presence(Large::Settle)?, self.contents()?, GitTracked::default());
         let stubs: HashSet<_> = index
@@ -143,7 +170,11 @@ impl Session<'_> {
         };
         let wanted = Wanted::new(&self.log().tree, listing, presence);
         let git_tracked = if to.is_some() { &nothing } else { &self.git_tracked };
+        if to.is_none() {
+            self.note_restored(&wanted)?;
+        }
         let supply = Supply {
+            site: to.is_none().then_some(&*self.replica.site),
             contents,
             arrivals: &self.replica.arrivals,
             lock: &*self.lock,
@@ -153,8 +184,8 @@ impl Session<'_> {
             is_resuming: false,
         };
         let disk = to.unwrap_or(&*self.disk);
-        folder::remove_litter(disk, &folder::scan(disk, git_tracked, &index, None)?);
-        folder::update(&mut index, &wanted, disk, &supply)
+        folder::remove_litter(disk, &folder::scan(disk, git_tracked, index, Scope::default())?);
+        Ok((folder::update(index, &wanted, disk, &supply)?, supply.contents.vouched()))
     }
 }
 
@@ -176,16 +207,24 @@ impl Replica {
                 .with_context(|| format!("cannot use {}", os::shown(dir)))
         };
         let elsewhere = to.map(open).transpose().hint("name a directory that you can write to")?;
-        let folder = self.session(|session| {
-            let index =
+        let (mut folder, vouched) = self.session(|session| {
+            let mut index =
                 if to.is_some() { Index::default() } else { session.part_of_index(path, when)? };
             session.travel(when)?;
-            session.restore(
-                session.part_of_view(path, when)?,
-                index,
-                elsewhere.as_ref().map(|root| root as _),
-            )
+            let disk = elsewhere.as_ref().map(|root| root as _);
+            let done = session.restore(session.part_of_view(path, when)?, &mut index, disk)?;
+            if to.is_none() {
+                session.take_held_back(index.held_back)?;
+            }
+            Ok(done)
         })?;
+        if to.is_some() {
+            folder.held_back.clear();
+        }
+        if !vouched.is_empty() {
+            let here = self.own_store()?;
+            self.session(|session| session.note_claims(&here, &vouched, true))?;
+        }
         Ok(RestoreReport { folder, failures })
     }
 }

@@ -9,11 +9,11 @@ use super::journal::Journal;
 use super::report::{Failure, MergeReport};
 use super::site::SiteLock;
 use super::state::{self, Local, Replayed, State};
-use super::{ID_KEY, NAME_KEY, Replica};
+use super::{ID_KEY, NAME_KEY, Replica, held_back};
 use crate::branch::Repo;
 use crate::content::OwnHolder;
 use crate::error::problem;
-use crate::folder::{Disk, GitTracked};
+use crate::folder::{Disk, GitTracked, HeldBack};
 use crate::model::ReplicaId;
 use crate::replay::{Listing, Log};
 
@@ -34,6 +34,8 @@ pub struct Session<'a> {
     /// What this session has taken in and done to the folder so far.
     pub merged: MergeReport,
     pub lock: Box<dyn SiteLock>,
+    /// The list as its file has it.
+    saved_held_back: HeldBack,
     own_store: OnceLock<OwnHolder>,
 }
 
@@ -80,6 +82,7 @@ impl<'a> Session<'a> {
             is_spent: false,
             merged: MergeReport::default(),
             lock,
+            saved_held_back: held_back::load(&*replica.site)?,
             own_store: OnceLock::new(),
         };
         if rebuild {
@@ -88,6 +91,7 @@ impl<'a> Session<'a> {
         if is_index_lost {
             session.rebuild_index()?;
         }
+        session.local.index.held_back = session.saved_held_back.clone();
         session.finish_interrupted_update()?;
         session.settle_branch()?;
         Ok(session)
@@ -147,7 +151,26 @@ impl<'a> Session<'a> {
         self.merged.failures.push(failure);
     }
 
+    /// Always before the state, which says where the held-back files are.
+    pub fn save_held_back(&mut self) -> Result<()> {
+        if self.local.index.held_back != self.saved_held_back {
+            held_back::save(&*self.replica.site, &self.local.index.held_back)?;
+            self.saved_held_back = self.local.index.held_back.clone();
+        }
+        Ok(())
+    }
+
+    /// Takes the list that an update has left. Its file may hold more by now.
+    pub fn take_held_back(&mut self, held_back: HeldBack) -> Result<()> {
+        self.local.index.held_back = held_back;
+        self.saved_held_back = held_back::load(&*self.replica.site)?;
+        self.save_held_back()
+    }
+
     pub fn save(&mut self) -> Result<()> {
+        if !self.is_spent {
+            self.save_held_back()?;
+        }
         if self.is_dirty && !self.is_spent {
             self.journal.flush()?;
             self.replayed.journal_top = self.journal.top;

@@ -24,6 +24,8 @@ pub trait Site: Send + Sync {
     /// Waits until no other command holds the replica.
     fn lock(&self, progress: &dyn Progress) -> Result<Box<dyn SiteLock>>;
     fn cache(&self) -> &dyn Cache;
+    /// Files that are not lost with the caches.
+    fn lasting_files(&self) -> &dyn Cache;
     /// Made if it is missing.
     fn own_store(&self) -> Result<Arc<dyn OwnStore>>;
     /// A place that cannot be reached is an error, and never an empty store.

@@ -6,14 +6,15 @@ use std::io::{self, Write};
 use anyhow::{Context, Result};
 
 use super::arrivals::Arrivals;
+use super::contents::Contents;
+use super::held_back;
 use super::intake::Trust;
 use super::session::Session;
-use super::site::{Cache, SiteLock};
-use crate::branch::BlobReader;
-use crate::content::Holder;
+use super::site::{Cache, Site, SiteLock};
+use crate::content::Proof;
 use crate::error::Hint;
-use crate::folder::{self, GitTracked, Presence, Source, Wanted};
-use crate::model::{Content, Hash, Mtime, Stored, VersionId};
+use crate::folder::{self, GitTracked, HeldBack, Keeper, Presence, Scope, Source, Wanted};
+use crate::model::{Content, Hash, Mtime, VersionId};
 use crate::progress::Progress;
 use crate::replay::{Listing, Live};
 
@@ -39,31 +40,9 @@ impl Large {
     }
 }
 
-/// Reads any committed content that this replica has.
-pub struct Contents {
-    blobs: std::sync::Arc<dyn BlobReader>,
-    store: Holder,
-}
-
-impl Contents {
-    pub fn write(&self, content: &Content, out: &mut dyn Write) -> Result<()> {
-        match content.stored {
-            Stored::Blob(blob) => self.blobs.write(blob, content, out),
-            Stored::Chunks(manifest) => self.store.write_file(manifest, content, out),
-        }
-    }
-
-    pub fn read(&self, content: &Content) -> Result<Vec<u8>> {
-        let mut bytes = Vec::new();
-        self.write(content, &mut bytes).map(|()| bytes)
-    }
-
-    pub fn has(&self, content: &Content) -> bool {
-        content.manifest().is_none_or(|manifest| self.store.has(manifest).unwrap_or(false))
-    }
-}
-
 pub struct Supply<'a> {
+    /// Where to save the list of held-back files. `None` outside the folder.
+    pub site: Option<&'a dyn Site>,
     pub contents: Contents,
     pub arrivals: &'a Arrivals,
     pub lock: &'a dyn SiteLock,
@@ -75,6 +54,14 @@ pub struct Supply<'a> {
 }
 
 impl Source for Supply<'_> {
+    fn keeper(&self) -> &dyn Keeper {
+        &self.contents
+    }
+
+    fn save_held_back(&self, list: &HeldBack) -> Result<()> {
+        self.site.map_or(Ok(()), |site| held_back::save(site, list))
+    }
+
     fn write_content(&self, content: &Content, out: &mut dyn Write) -> Result<()> {
         self.contents.write(content, out)
     }
@@ -107,7 +94,7 @@ impl Source for Supply<'_> {
 
 impl Session<'_> {
     pub fn contents(&self) -> Result<Contents> {
-        Ok(Contents { blobs: self.branch.blobs(), store: self.own_store()?.holder.clone() })
+        Ok(Contents::new(self.branch.blobs(), self.own_store()?.clone()))
     }
 
     /// Decides between a large file and its stub. A file that the folder has in full stays, even
@@ -136,16 +123,22 @@ impl Session<'_> {
     }
 
     pub fn update_folder(&mut self, large: Large) -> Result<()> {
-        self.update(large, false)
+        self.update(large, false, &[])
     }
 
-    fn update(&mut self, large: Large, is_resuming: bool) -> Result<()> {
+    /// Puts stubs for dropped files. `proofs` spare it a look at our own copies.
+    pub fn update_for_drop(&mut self, proofs: &[Proof]) -> Result<()> {
+        self.update(Large::Settle, false, proofs)
+    }
+
+    fn update(&mut self, large: Large, is_resuming: bool, proofs: &[Proof]) -> Result<()> {
         let copies_before = self.copies_on_disk();
-        let (presence, contents) = (self.presence(large)?, self.contents()?);
+        let (presence, contents) = (self.presence(large)?, self.contents()?.counting_on(proofs));
         let cache = self.replica.site.cache();
         let log = &self.replayed.log;
         let wanted = Wanted::new(&log.tree, Listing::new(&log.tree, &log.notes), presence);
         let supply = Supply {
+            site: Some(&*self.replica.site),
             contents,
             arrivals: &self.replica.arrivals,
             lock: &*self.lock,
@@ -157,9 +150,14 @@ impl Session<'_> {
         let updated = folder::update(&mut self.local.index, &wanted, &*self.disk, &supply)
             .context("cannot update the folder")
             .hint("free some space, and run `annexlog merge`")?;
+        let vouched = supply.contents.vouched();
+        if updated.index_changed || !updated.blocked.is_empty() {
+            self.take_held_back(self.local.index.held_back.clone())?;
+        }
         self.is_dirty |= updated.index_changed;
         self.save()?;
         cache.remove(MARKER)?;
+        self.note_claims(&self.own_store()?.holder.clone(), &vouched, true)?;
         let new_copies = &self.copies_on_disk() - &copies_before;
         let conflicts = if new_copies.is_empty() {
             Vec::new()
@@ -188,8 +186,8 @@ impl Session<'_> {
         }
         folder::remove_litter(
             &*self.disk,
-            &folder::scan(&*self.disk, &self.git_tracked, &self.local.index, None)?,
+            &folder::scan(&*self.disk, &self.git_tracked, &self.local.index, Scope::default())?,
         );
-        self.update(large, true)
+        self.update(large, true, &[])
     }
 }

@@ -59,7 +59,22 @@ struct Supply<'a> {
     is_resuming: bool,
 }
 
+impl folder::Keeper for Universe {
+    fn vouch_for(&self, content: &Content, _: folder::Original<'_>) -> Result<()> {
+        ensure!(self.blobs.lock().unwrap().contains_key(&content.blake3), "no such blob");
+        Ok(())
+    }
+}
+
 impl Source for Supply<'_> {
+    fn keeper(&self) -> &dyn folder::Keeper {
+        self.universe
+    }
+
+    fn save_held_back(&self, _: &folder::HeldBack) -> Result<()> {
+        Ok(())
+    }
+
     fn is_resuming(&self) -> bool {
         self.is_resuming
     }
@@ -141,7 +156,8 @@ impl Machine {
         collisions: Collisions,
     ) -> Result<bool> {
         let scan_time = self.disk.now();
-        let mut found = folder::scan(&self.disk, &universe.git_tracked, &self.index, None)?;
+        let mut found =
+            folder::scan(&self.disk, &universe.git_tracked, &self.index, Default::default())?;
         folder::identify(&mut found, &self.disk, &self.index, universe, scan_time, &Silent)?;
         let held: HashMap<_, _> =
             self.index.files().map(|(_, _, file)| (file.version.id, file.version.look())).collect();
@@ -209,7 +225,7 @@ impl Machine {
         self.index = saved;
         folder::remove_litter(
             &self.disk,
-            &folder::scan(&self.disk, &universe.git_tracked, &self.index, None)?,
+            &folder::scan(&self.disk, &universe.git_tracked, &self.index, Default::default())?,
         );
         Ok(())
     }

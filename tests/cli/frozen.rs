@@ -57,6 +57,18 @@ fn a_vault_and_a_key_file_of_format_1_open() {
 }
 
 #[test]
+fn a_list_of_held_back_files_of_format_1_opens() {
+    let world = World::new();
+    let laptop = world.replica("laptop");
+    laptop.sh(&format!(
+        "cp '{FIXTURES}/held-back-1/annexlog-held-back' .git; mkdir keys; touch keys/a $'caf\\351' b"
+    ));
+    assert_eq!(laptop.commit(), ["new_file b"]);
+    laptop.sh("sed -i '1s/1/2/' .git/annexlog-held-back");
+    assert_says(laptop.fails("commit"), "a newer annexlog wrote it");
+}
+
+#[test]
 fn a_newer_store_or_vault_is_refused_by_name() {
     let world = World::new();
     sample(&world).sh(r#"sed -i 's/"format":1/"format":2/' store/annexlog-store.json vault/?/annexlog-vault.json"#);

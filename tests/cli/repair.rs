@@ -54,7 +54,7 @@ fn a_damaged_journal_or_ref_costs_nothing() {
 }
 
 /// Flips a bit of the incompressible `content`, wherever a pack has it.
-fn damage_in_pack(folder: &Folder<'_>, content: &[u8]) {
+pub fn damage_in_pack(folder: &Folder<'_>, content: &[u8]) {
     let find = |bytes: &[u8]| bytes.windows(32).position(|window| *window == content[100..132]);
     let packs = folder.sh("ls .git/objects/pack/*.pack");
     let pack = packs.lines().find(|pack| find(&folder.bytes(pack)).is_some()).unwrap();

@@ -1,8 +1,10 @@
+use std::path::PathBuf;
+
 use anyhow::Result;
 
 use crate::cli::help::example;
 use crate::cli::{Context, Outcome};
-use crate::replica::CommitOptions;
+use crate::replica::{CommitOptions, Replica};
 
 /// Record the folder's changes as one entry
 #[derive(clap::Args)]
@@ -23,22 +25,27 @@ pub(super) struct Flags {
     /// Read every file, even those whose size and times are unchanged
     #[arg(long)]
     rehash: bool,
+    /// Take files that are held back because an incoming change stopped ignoring them
+    #[arg(long, value_name = "PATH", num_args = 1..)]
+    include: Vec<PathBuf>,
 }
 
 impl Flags {
-    pub(super) fn options(self) -> CommitOptions {
-        let Self { message, allow_mass_delete, rehash } = self;
-        CommitOptions {
+    pub(super) fn options(self, context: &Context<'_>, replica: &Replica) -> Result<CommitOptions> {
+        let Self { message, allow_mass_delete, rehash, include } = self;
+        Ok(CommitOptions {
             message: message.unwrap_or_default(),
             allow_mass_delete,
             rehash,
+            include: context.paths(replica, &include)?,
             ..CommitOptions::default()
-        }
+        })
     }
 }
 
 pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
-    let report = context.replica()?.commit(&args.flags.options())?;
+    let replica = context.replica()?;
+    let report = replica.commit(&args.flags.options(context, replica)?)?;
     context.ui.json(&report)?;
     if report.entry.is_none() {
         context.ui.say("nothing to commit");

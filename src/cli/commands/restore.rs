@@ -47,6 +47,7 @@ pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
         }
         other => obstacle_hint(other),
     });
+    ui.held_back(&report.folder.held_back);
     ui.failures(&report.failures);
     Ok(Outcome::done_if(report.folder.blocked.is_empty() && report.failures.is_empty()))
 }

@@ -2,7 +2,7 @@ use anyhow::Result;
 
 use crate::cli::help::example;
 use crate::cli::reports::{
-    ADD_A_STORE, SETTLE, change_lines, conflict_line, only_here_lines, skipped_line, tally,
+    ADD_A_STORE, INCLUDE, SETTLE, change_lines, conflict_line, only_here_lines, skipped_line, tally,
 };
 use crate::cli::ui::Colour;
 use crate::cli::words::{ago, count, time};
@@ -45,6 +45,9 @@ pub fn run(_: Args, context: &Context<'_>) -> Result<Outcome> {
         lines.extend(ui.summarise(
             status.skipped.iter().map(|skipped| format!("  {}", skipped_line(skipped))),
         ));
+    }
+    if status.skipped.iter().any(|skipped| skipped.held_back().is_some()) {
+        lines.push(INCLUDE.into());
     }
     if status.unmerged > 0 {
         lines.push(format!(

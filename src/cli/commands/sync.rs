@@ -4,7 +4,7 @@ use crate::cli::help::example;
 use crate::cli::ui::Ui;
 use crate::cli::words::count;
 use crate::cli::{Context, Outcome};
-use crate::replica::SyncReport;
+use crate::replica::{Host, SyncReport};
 
 /// Commit, fetch, merge, push, and move large files
 #[derive(clap::Args)]
@@ -13,13 +13,16 @@ pub struct Args {
     /// Git remotes or stores [default: all]
     #[arg(value_name = "REMOTE")]
     remotes: Vec<String>,
+    /// Take in a log that shares no entry and few files with this one. It cannot be undone
+    #[arg(long)]
+    join: bool,
     #[command(flatten)]
     commit: super::commit::Flags,
 }
 
 pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
-    let replica = context.replica()?;
-    let report = replica.sync(&args.remotes, &args.commit.options())?;
+    let replica = context.replica_on(Host { join: args.join, ..context.host.clone() })?;
+    let report = replica.sync(&args.remotes, &args.commit.options(context, replica)?)?;
     context.ui.json(&report)?;
     tell(context.ui, &report);
     if replica.remote_names()?.is_empty() {

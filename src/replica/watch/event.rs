@@ -6,7 +6,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use serde::Serialize;
 
 use crate::folder::{Blocked, Obstacle, Skip};
-use crate::model::EntryId;
+use crate::model::{EntryId, RepoPath};
 use crate::replica::TransferReport;
 use crate::replica::conflicts::ConflictCopy;
 use crate::replica::report::{Change, CommitReport, Failure, MergeReport};
@@ -63,6 +63,15 @@ pub struct Reporter {
     told: Mutex<Told>,
 }
 
+fn held_back(path: &RepoPath) -> Failure {
+    Failure {
+        error: format!(
+            "{path} is held back: it was ignored here until a change took its rule away"
+        ),
+        hint: "to share it, run `annexlog commit --include PATH`".into(),
+    }
+}
+
 impl Reporter {
     pub fn new(report: impl Fn(Event) + Send + Sync + 'static) -> Self {
         Self { report: Box::new(report), told: Mutex::default() }
@@ -98,20 +107,20 @@ impl Reporter {
     }
 
     pub fn committed(&self, report: CommitReport, is_full_scan: bool) {
-        let unreadable =
-            report.skipped.iter().filter(|skipped| skipped.reason == Skip::Unreadable).map(
-                |skipped| Failure {
-                    error: format!("not committed: {}: {}", skipped.path, skipped.detail),
-                    hint: "make it readable, or list it in .annexlogignore".into(),
-                },
-            );
+        let left_out = report.skipped.iter().filter_map(|skipped| match skipped.reason {
+            Skip::Unreadable => Some(Failure {
+                error: format!("not committed: {}: {}", skipped.path, skipped.detail),
+                hint: "make it readable, or list it in .annexlogignore".into(),
+            }),
+            _ => skipped.held_back().map(|path| held_back(&path)),
+        });
         // A partial scan says nothing about the rest of the folder.
         let mut failures = if is_full_scan {
             Vec::new()
         } else {
             self.told().standing.get("scan").cloned().unwrap_or_default()
         };
-        let new: Vec<Failure> = unreadable.filter(|failure| !failures.contains(failure)).collect();
+        let new: Vec<Failure> = left_out.filter(|failure| !failures.contains(failure)).collect();
         failures.extend(new);
         self.standing("scan", failures);
         if let Some(entry) = report.entry {
@@ -125,6 +134,9 @@ impl Reporter {
             self.tell(Event::Merged { entries, written, moved, removed });
         }
         conflicts.into_iter().for_each(|conflict| self.tell(Event::Conflict(conflict)));
+        let mut left_out = self.told().standing.get("scan").cloned().unwrap_or_default();
+        left_out.extend(folder.held_back.iter().map(held_back));
+        self.standing("scan", left_out);
         let before = std::mem::replace(&mut self.told().blocked, folder.blocked.clone());
         for blocked in
             folder.blocked.into_iter().filter(|blocked| before.binary_search(blocked).is_err())

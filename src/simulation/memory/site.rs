@@ -29,6 +29,7 @@ pub struct MemorySite {
     pub place: Arc<Place>,
     repo: MemoryRepo,
     cache: MemoryCache,
+    lasting: MemoryCache,
     is_locked: Arc<AtomicBool>,
 }
 
@@ -40,10 +41,18 @@ struct Held {
 impl MemorySite {
     fn new(network: &Arc<Network>, id: ReplicaId, disk: MemoryDisk) -> Arc<Self> {
         let (place, budget) = (network.add_place(), disk.budget().clone());
-        let cache = MemoryCache::new(budget.clone());
+        let (cache, lasting) = (MemoryCache::new(budget.clone()), MemoryCache::new(budget.clone()));
         let config = Arc::new(Mutex::default());
         let repo = MemoryRepo { network: network.clone(), place: place.clone(), config, budget };
-        Arc::new(Self { id, disk: Arc::new(disk), place, repo, cache, is_locked: Arc::default() })
+        Arc::new(Self {
+            id,
+            disk: Arc::new(disk),
+            place,
+            repo,
+            cache,
+            lasting,
+            is_locked: Arc::default(),
+        })
     }
 
     pub(super) fn init(network: &Arc<Network>, name: &str, quirks: Quirks) -> Result<Arc<Self>> {
@@ -93,6 +102,7 @@ impl MemorySite {
         *copy.place.objects() = self.place.objects().clone();
         *copy.repo.config() = self.repo.config().clone();
         *copy.cache.files() = self.cache.files().clone();
+        *copy.lasting.files() = self.lasting.files().clone();
         copy
     }
 
@@ -118,6 +128,10 @@ impl Site for MemorySite {
 
     fn cache(&self) -> &dyn Cache {
         &self.cache
+    }
+
+    fn lasting_files(&self) -> &dyn Cache {
+        &self.lasting
     }
 
     fn own_store(&self) -> Result<Arc<dyn OwnStore>> {

@@ -1,0 +1,72 @@
+//! Holds back what an update stops ignoring.
+//!
+//! Before a step that can change what the rules cover, all that they cover there is held back,
+//! durably. Afterwards, whatever is still ignored is let go. So a crash errs on the safe side.
+
+use std::collections::BTreeSet;
+
+use anyhow::Result;
+
+use super::apply::Updater;
+use super::ignore_rules::is_ignore_file;
+use super::plan::Plan;
+use super::scan::{Found, Scope, scan};
+use crate::model::{Name, RepoPath};
+
+impl Updater<'_> {
+    /// Lists what is at or under `tops`, and the directories that lead there.
+    fn scan_around(&self, tops: &BTreeSet<RepoPath>) -> Result<Found> {
+        let mut dirs: BTreeSet<RepoPath> = tops.iter().flat_map(RepoPath::ancestors).collect();
+        for top in tops {
+            dirs.extend(self.index.subtree(top).map(|(path, _)| path.clone()));
+        }
+        let scope = Scope { dirs: Some(&dirs), ..Scope::default() };
+        Ok(scan(self.disk, self.source.git_tracked(), self.index, scope)?)
+    }
+
+    /// Call before the rules for what is under `tops` change.
+    pub(super) fn shield(&mut self, tops: BTreeSet<RepoPath>) -> Result<()> {
+        if tops.is_empty() {
+            return Ok(());
+        }
+        let found = self.scan_around(&tops)?;
+        let above_tops: BTreeSet<RepoPath> = tops.iter().flat_map(RepoPath::ancestors).collect();
+        let mut at_risk = found.out_of_sight;
+        for (path, dir) in &found.dirs {
+            let ignored = dir.contents.iter().flat_map(|contents| contents.ignored.keys());
+            at_risk.extend(ignored.map(|name| path.join(name)));
+        }
+        at_risk.retain(|path| {
+            above_tops.contains(path) || path.ancestors().any(|above| tops.contains(&above))
+        });
+        if !at_risk.is_subset(&self.index.held_back.0) {
+            self.index.held_back.0.extend(at_risk);
+            self.source.save_held_back(&self.index.held_back)?;
+        }
+        Ok(())
+    }
+
+    /// The directories in which the plan changes the rules.
+    pub(super) fn ruled_by(&self, plan: &Plan) -> BTreeSet<RepoPath> {
+        let is_rule = |name: &Name| is_ignore_file(name.as_bytes());
+        let puts = plan
+            .put
+            .iter()
+            .filter(|put| is_rule(&put.name) || put.supersedes.as_ref().is_some_and(is_rule));
+        let removals = plan.remove.iter().filter(|(_, name)| is_rule(name));
+        // A pattern such as `*~` no longer hides a directory once it is tracked.
+        let adopted = plan.make_dirs.iter().filter(|path| path.as_bytes().ends_with(b"~"));
+        let dirs = puts.map(|put| &put.dir).chain(removals.map(|(dir, _)| dir));
+        dirs.chain(adopted).cloned().collect()
+    }
+
+    /// Lets go of what is ignored still, or is as the log has it. Returns the rest.
+    pub(super) fn lower_shield(&mut self) -> Result<Vec<RepoPath>> {
+        if self.index.held_back.0.is_empty() {
+            return Ok(Vec::new());
+        }
+        let found = self.scan_around(&self.index.held_back.0)?;
+        self.index.held_back = found.held_back;
+        Ok(found.skipped.iter().filter_map(|skipped| skipped.held_back()).collect())
+    }
+}
