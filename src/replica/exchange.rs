@@ -30,7 +30,7 @@ pub struct TransferReport {
     /// No other replica or store is known to have these.
     pub only_here: Vec<RepoPath>,
     pub failures: Vec<Failure>,
-    /// Another thread was fetching some of the files, so this one did not.
+    /// Another thread was fetching some of the files, or a remote does not have our log yet.
     #[serde(skip)]
     pub is_postponed: bool,
 }
@@ -155,7 +155,9 @@ impl Replica {
         if !self.session(|session| Ok(session.log().notes.knows_any_large()))? {
             return Ok(report);
         }
-        let Reach { holders, unreachable } = self.reach(is_asked)?;
+        let strangers = self.session(|session| session.unjoined_remotes(&is_asked))?;
+        let Reach { holders, unreachable } =
+            self.reach(|name| is_asked(name) && strangers.iter().all(|other| other != name))?;
         for store in &holders {
             if let Err(error) = self.withdraw_false_claims(store) {
                 report.failures.push(Failure::new(
@@ -195,7 +197,7 @@ impl Replica {
                 inbound.into_iter().map(|file| (file.manifest, Some(file.path))).collect();
             Ok((session.own_store()?.clone(), current, inbound))
         })?;
-        report.is_postponed = self.arrivals.claim(&mut inbound);
+        report.is_postponed = self.arrivals.claim(&mut inbound) || !strangers.is_empty();
         if !inbound.is_empty() {
             let received = self.receive(&inbound, &holders, &mut report);
             let arrived = current.iter().filter(|file| inbound.contains_key(&file.manifest));

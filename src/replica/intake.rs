@@ -95,6 +95,14 @@ impl Session<'_> {
         Ok(Ok(()))
     }
 
+    /// Like [`Self::take_in`], but refuses the log of an unrelated folder.
+    pub fn take_in_related(&mut self, tip: CommitId, source: &str, trust: Trust) -> Verdict {
+        match self.refuse_unrelated(tip, source) {
+            Some(refusal) => Ok(Err(refusal)),
+            None => self.take_in(tip, trust),
+        }
+    }
+
     fn check_entries(&mut self, ids: &[CommitId], trust: Trust) -> Verdict<Vec<Timed>> {
         let blobs = self.branch.blobs();
         let task =
@@ -166,13 +174,16 @@ impl Session<'_> {
 
     /// Takes in every history that git has brought. Returns the sources of those it refused.
     pub fn take_in_candidates(&mut self) -> Result<Vec<String>> {
+        self.note_first_remotes()?;
         let mut refused = Vec::new();
         for candidate in self.branch.candidates()? {
             self.replica
                 .host
                 .progress
                 .detail(&format!("merging {} at {:.12}", candidate.source, candidate.tip));
-            if let Err(error) = self.take_in(candidate.tip, Trust::Fetched)? {
+            if let Err(error) =
+                self.take_in_related(candidate.tip, &candidate.source, Trust::Fetched)?
+            {
                 self.fail(Failure::new(
                     format_args!("cannot merge {}", candidate.source),
                     &error,

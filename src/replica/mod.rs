@@ -16,6 +16,7 @@ pub mod history;
 mod host;
 mod intake;
 mod journal;
+mod kinship;
 mod large;
 mod local_site;
 pub mod log;

@@ -114,7 +114,7 @@ impl<'a> Session<'a> {
             let found = self.branch.tip();
             if let Some(pushed) =
                 found.filter(|found| *found != self.replayed.tip && self.branch.has_commit(*found))
-                && let Err(error) = self.take_in(pushed, Trust::Pushed)?
+                && let Err(error) = self.take_in_related(pushed, "", Trust::Pushed)?
             {
                 self.branch.keep_refused(pushed)?;
                 self.replica.host.progress.notice(

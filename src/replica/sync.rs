@@ -6,6 +6,7 @@ use anyhow::{Result, anyhow};
 use serde::Serialize;
 
 use super::exchange::TransferReport;
+use super::kinship::IS_SHARED_KEY;
 use super::report::{CommitReport, Failure, MergeReport};
 use super::update::Large;
 use super::{CommitOptions, Replica};
@@ -169,6 +170,10 @@ impl Replica {
                 branch.push(remote, ours)
             };
             let Err(error) = pushed else {
+                if entries > 0 {
+                    // Another thread may be writing the same, and the next push tries again.
+                    let _ = branch.set_setting(IS_SHARED_KEY, "true");
+                }
                 self.note_synced(remote);
                 return Ok(entries);
             };

@@ -25,5 +25,6 @@ mod seeing_changes;
 mod servers;
 mod stores;
 mod terminal;
+mod unrelated;
 mod vaults;
 mod watch;

@@ -2,7 +2,7 @@ use anyhow::Result;
 
 use crate::cli::help::example;
 use crate::cli::{Context, Outcome};
-use crate::replica::{Host, Replica};
+use crate::replica::Host;
 
 /// Take in every chain that git has brought, and update the folder
 ///
@@ -14,6 +14,9 @@ pub struct Args {
     /// Leave out a malformed entry that an earlier merge refused. All replicas follow suit
     #[arg(long, value_name = "ENTRY", value_parser = entry_prefix)]
     skip: Vec<String>,
+    /// Take in a log that shares no entry and few files with this one. It cannot be undone
+    #[arg(long)]
+    join: bool,
 }
 
 fn entry_prefix(text: &str) -> Result<String, &'static str> {
@@ -22,8 +25,8 @@ fn entry_prefix(text: &str) -> Result<String, &'static str> {
 }
 
 pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
-    let report = Replica::open(&context.cwd, Host { skipping: args.skip, ..context.host.clone() })?
-        .merge()?;
+    let host = Host { skipping: args.skip, join: args.join, ..context.host.clone() };
+    let report = context.replica_on(host)?.merge()?;
     context.ui.json(&report)?;
     if !report.has_news() && report.is_complete() {
         context.ui.say("nothing to merge");
