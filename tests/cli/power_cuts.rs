@@ -239,7 +239,9 @@ fn drop_counts_on_no_copy_that_a_cut_could_take() {
     for files in ["seq 3000 > large", "head -c 9M /dev/urandom > large"] {
         let world = World::new();
         let Some(disk) = Disk::new(Format::Xfs, &world.folder("far")) else { return };
-        let laptop = world.replica("laptop");
+        // With no hub, which would hold a copy too.
+        let laptop = world.folder("laptop");
+        laptop.ok("init");
         // `cp` stands for a writer that synced nothing.
         laptop.sh(&format!(
             "annexlog config large-files 4k; {files}; cp large ~/expected
