@@ -8,7 +8,6 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use anyhow::{Context, Result, anyhow, ensure};
 use git2::{Odb, Repository};
 
-use super::BlobReader;
 use crate::model::{BlobId, Content, Hash, Md5};
 
 const MOST_VERIFIED_BYTES: usize = 96 << 20;
@@ -64,6 +63,14 @@ impl Blobs {
             take(object.data())
         })
     }
+}
+
+/// Small files' content. A blob that is missing or differs from `content` is an error.
+pub trait BlobReader: Send + Sync {
+    /// Writes nothing until the size and the strong hash have matched.
+    fn write(&self, id: BlobId, content: &Content, out: &mut dyn Write) -> Result<()>;
+    /// Checks every hash that a record states.
+    fn verify(&self, id: BlobId, content: &Content) -> Result<()>;
 }
 
 impl BlobReader for Blobs {

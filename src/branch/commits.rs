@@ -5,8 +5,8 @@ use std::fmt::{self, Write as _};
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::pack::{ObjectId, ObjectKind, object_id};
-use super::{Branch, CommitId, Pack, commit_id, oid};
+use super::pack::object_id;
+use super::{Branch, CommitId, ObjectId, ObjectKind, Pack, commit_id, oid};
 use crate::error::Hint;
 use crate::model::{Entry, EntryId, Hash, Stored, json, limits, quote};
 

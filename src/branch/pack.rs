@@ -11,7 +11,7 @@ use anyhow::{Context, Result};
 use libdeflater::{CompressionLvl, Compressor};
 use sha1::{Digest, Sha1};
 
-use super::Pack;
+use crate::model::BlobId;
 use crate::os::{durable, failpoint};
 
 pub type ObjectId = [u8; 20];
@@ -146,6 +146,18 @@ impl PackWriter {
         for name in [TEMPORARY_PACK, TEMPORARY_INDEX] {
             let _ = fs::remove_file(self.dir.join(name));
         }
+    }
+}
+
+/// New objects. None is visible before [`Self::finish`], and dropping the pack discards them.
+pub trait Pack: Sync {
+    fn add(&self, kind: ObjectKind, data: &[u8]) -> Result<ObjectId>;
+    fn holds(&self, id: &ObjectId) -> bool;
+    /// Makes all the objects durable and visible. Fails if any has failed to be added.
+    fn finish(&self) -> Result<()>;
+
+    fn add_blob(&self, data: &[u8]) -> Result<BlobId> {
+        self.add(ObjectKind::Blob, data).map(BlobId)
     }
 }
 

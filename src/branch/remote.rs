@@ -53,12 +53,6 @@ pub fn without_password(url: &str) -> String {
     crate::model::quote::one_line(hidden.as_deref().unwrap_or(url))
 }
 
-/// The git directory of the repository at `path`, bare or not, found as git finds it.
-pub fn find_git_dir(path: &Path) -> Option<PathBuf> {
-    let spellings = [path.join(".git"), path.into(), path.with_added_extension("git")];
-    spellings.into_iter().find(|dir| dir.join("HEAD").is_file() && dir.join("objects").is_dir())
-}
-
 /// Copies, and never links: damage to one repository must not be damage to both. All is durable
 /// before any of it gets its name.
 fn copy_objects(from: &Path, to: &Path) -> Result<()> {
@@ -109,7 +103,7 @@ impl Branch {
     /// The remote's git directory, if it is on this machine.
     pub fn local_git_dir(&self, remote: &Remote) -> Option<PathBuf> {
         match transport_of(&remote.url, &self.root) {
-            Transport::Path(path) if !remote.url.is_empty() => find_git_dir(&path),
+            Transport::Path(path) if !remote.url.is_empty() => os::find_git_dir(&path),
             _ => None,
         }
     }
@@ -130,7 +124,7 @@ impl Branch {
         if let Transport::Path(path) = transport_of(&remote.url, &self.root)
             && !remote.url.starts_with(b"~")
             && !path.exists()
-            && find_git_dir(&path).is_none()
+            && os::find_git_dir(&path).is_none()
         {
             refuse!("{} is not there", os::shown(&path); "if it is on a disk, plug that in; otherwise check the path");
         }

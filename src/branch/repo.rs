@@ -1,13 +1,12 @@
 //! What a replica's everyday work needs of git. Tests put a model in its place.
 
-use std::io::Write;
 use std::sync::Arc;
 
 use anyhow::Result;
 
 use super::remote::Remote;
-use super::{Branch, Candidate, CommitId, NewCommits, ObjectId, ObjectKind};
-use crate::model::{BlobId, Content, Entry, EntryId};
+use super::{BlobReader, Branch, Candidate, CommitId, NewCommits, Pack};
+use crate::model::{Entry, EntryId};
 
 /// The commits of the log, the refs that lead to them, and this repository's own settings.
 ///
@@ -67,26 +66,6 @@ pub trait Repo {
     fn tracked_paths(&self) -> Result<Vec<Box<[u8]>>>;
     /// Housekeeping, on which nothing depends.
     fn tidy(&self) -> Result<()>;
-}
-
-/// New objects. None is visible before [`Self::finish`], and dropping the pack discards them.
-pub trait Pack: Sync {
-    fn add(&self, kind: ObjectKind, data: &[u8]) -> Result<ObjectId>;
-    fn holds(&self, id: &ObjectId) -> bool;
-    /// Makes all the objects durable and visible. Fails if any has failed to be added.
-    fn finish(&self) -> Result<()>;
-
-    fn add_blob(&self, data: &[u8]) -> Result<BlobId> {
-        self.add(ObjectKind::Blob, data).map(BlobId)
-    }
-}
-
-/// Small files' content. A blob that is missing or differs from `content` is an error.
-pub trait BlobReader: Send + Sync {
-    /// Writes nothing until the size and the strong hash have matched.
-    fn write(&self, id: BlobId, content: &Content, out: &mut dyn Write) -> Result<()>;
-    /// Checks every hash that a record states.
-    fn verify(&self, id: BlobId, content: &Content) -> Result<()>;
 }
 
 impl Repo for Branch {

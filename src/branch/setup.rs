@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::Path;
 
-use anyhow::{Context, Result};
+use anyhow::Result;
 use git2::{Repository, RepositoryInitOptions};
 
 use super::pack::{ObjectKind, object_id};
@@ -18,7 +18,7 @@ const FOLDER_BRANCH: &str = "annex-folder-";
 
 /// Makes `<root>/.git` with `settings`, whole or not at all.
 pub fn create_repository(root: &Path, settings: &[(&str, &str)]) -> Result<()> {
-    super::tune_libgit2();
+    super::open::tune_libgit2();
     let temporary = root.join(Name::temporary(0));
     os::if_found(fs::remove_dir_all(&temporary))?;
     os::failpoint::before_write()?;
@@ -34,29 +34,6 @@ pub fn create_repository(root: &Path, settings: &[(&str, &str)]) -> Result<()> {
     }
     durable::rename(&temporary, &root.join(".git"))?;
     Ok(durable::sync_path(root)?)
-}
-
-/// Replaces the config whole and durably, under git's own lock. libgit2 would rename the new file
-/// before it is synced, and a power cut could then leave the replica with no settings at all.
-pub(super) fn write_setting(git_dir: &Path, key: &str, value: &str) -> Result<()> {
-    let config = git_dir.join("config").canonicalize()?;
-    let draft = config.with_added_extension("lock");
-    os::clear_stale_git_lock(&draft);
-    os::failpoint::before_write()?;
-    fs::File::create_new(&draft).with_context(|| format!("cannot make {}", os::shown(&draft)))?;
-    let replace = || -> Result<()> {
-        fs::write(&draft, fs::read(&config)?)?;
-        // libgit2 locks the draft in its turn, and only a killed writer can have left that lock.
-        os::if_found(fs::remove_file(draft.with_added_extension("lock")))?;
-        git2::Config::open(&draft)?.set_str(key, value)?;
-        // Where a file system refuses permissions, the settings still count.
-        let _ = fs::set_permissions(&draft, config.metadata()?.permissions());
-        // No fail point under the lock: each would make a crash test wait for it to go stale.
-        fs::File::open(&draft)?.sync_all()?;
-        Ok(fs::rename(&draft, &config)?)
-    };
-    replace().inspect_err(|_| drop(fs::remove_file(&draft)))?;
-    Ok(config.parent().map_or(Ok(()), durable::sync_path)?)
 }
 
 /// Whether every ref of the repository is a log or a folder branch.

@@ -17,6 +17,8 @@ pub struct Context<'a> {
     pub ui: &'a Ui,
     pub cwd: PathBuf,
     pub host: Host,
+    /// The whole command line, for the commands that describe it.
+    pub definition: fn() -> clap::Command,
 }
 
 fn variable(name: &str) -> Option<String> {
@@ -52,7 +54,11 @@ fn normalise(path: &Path, folder: Option<&Path>) -> PathBuf {
 }
 
 impl<'a> Context<'a> {
-    pub fn new(directories: &[PathBuf], ui: &'a Ui) -> Result<Self> {
+    pub fn new(
+        directories: &[PathBuf],
+        ui: &'a Ui,
+        definition: fn() -> clap::Command,
+    ) -> Result<Self> {
         for dir in directories.iter().filter(|dir| !dir.as_os_str().is_empty()) {
             std::env::set_current_dir(dir)
                 .with_context(|| format!("cannot enter {}", os::shown(dir)))
@@ -74,7 +80,7 @@ impl<'a> Context<'a> {
             access: access_from_environment(),
             ..Host::default()
         };
-        Ok(Self { ui, cwd, host })
+        Ok(Self { definition, ui, cwd, host })
     }
 
     pub fn replica(&self) -> Result<&'static Replica> {

@@ -2,10 +2,6 @@
 
 use std::fmt::Write as _;
 
-use clap::CommandFactory;
-
-use super::Cli;
-
 const GROUPS: [(&str, &[&str]); 5] = [
     (
         "Everyday",
@@ -40,8 +36,7 @@ fn first_example(command: &clap::Command) -> String {
     text.lines().nth(1).unwrap_or_default().trim().into()
 }
 
-pub fn command() -> clap::Command {
-    let command = Cli::command();
+pub fn with_groups(command: clap::Command) -> clap::Command {
     let heading = *command.get_styles().get_header();
     let mut groups = String::new();
     for (title, names) in GROUPS {
@@ -66,7 +61,10 @@ pub fn command() -> clap::Command {
 
 #[cfg(test)]
 mod tests {
+    use clap::CommandFactory;
+
     use super::*;
+    use crate::cli::run::Cli;
 
     fn describe(page: &mut String, command: &mut clap::Command) {
         let name = command.get_bin_name().unwrap_or_default().to_owned();

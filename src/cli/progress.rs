@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use indicatif::{MultiProgress, ProgressBar, ProgressStyle};
 
-use super::ui::{Colour, Verbosity, paint, safe};
+use super::style::{Colour, Verbosity, paint, safe};
 use crate::progress::{Progress, Silent, Task, Unit};
 
 /// Work that ends sooner shows no bar, so that quick commands do not flicker.

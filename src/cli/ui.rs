@@ -10,8 +10,9 @@ use serde::Serialize;
 
 use super::WrongUsage;
 use super::progress::Bars;
+use super::style::paint;
+pub use super::style::{Colour, Verbosity, safe};
 use crate::error::hint_of;
-use crate::model::quote;
 use crate::progress::Progress;
 use crate::replica::report::Failure;
 
@@ -22,26 +23,6 @@ static STDOUT_CLOSED: AtomicBool = AtomicBool::new(false);
 
 pub fn is_stdout_closed() -> bool {
     STDOUT_CLOSED.load(Ordering::Relaxed)
-}
-
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Verbosity {
-    Quiet,
-    Normal,
-    Verbose,
-}
-
-#[derive(Clone, Copy)]
-pub enum Colour {
-    Bold = 1,
-    Red = 31,
-    Green = 32,
-    Yellow = 33,
-    Cyan = 36,
-}
-
-pub fn paint(is_on: bool, colour: Colour, text: impl Display) -> String {
-    if is_on { format!("\x1b[{}m{text}\x1b[0m", colour as u8) } else { text.to_string() }
 }
 
 fn takes_colour(stream: &impl IsTerminal) -> bool {
@@ -199,9 +180,4 @@ impl Ui {
         };
         self.failures(&[Failure { error: causes.collect::<Vec<_>>().join(": "), hint }]);
     }
-}
-
-/// Text that may come from a peer, for one line of output.
-pub fn safe(text: &str) -> String {
-    quote::one_line(text)
 }

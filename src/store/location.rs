@@ -1,61 +1,23 @@
 //! Where a store is, as a user writes it, and how to reach it.
 
-use std::collections::BTreeMap;
 use std::fmt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use anyhow::{Context, Result};
-use serde::{Deserialize, Serialize};
+use anyhow::Result;
 
+use super::Store;
+use super::access::{Access, IN_GIT_DIR, Opening};
+use super::s3::S3;
 use super::ssh::{Host, Ssh};
-use super::{Directory, Store, s3::S3};
 use crate::error::refuse;
 use crate::model::quote;
-use crate::os;
-
-/// Where a git repository keeps large files, inside its git directory.
-const IN_GIT_DIR: &str = "annexlog-content";
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Location {
     Directory(PathBuf),
     Ssh { host: Host, path: String },
     S3 { bucket: String, prefix: String },
-}
-
-/// What reaching a store needs from the user's own set-up. None of it comes from the log.
-#[derive(Clone, Default)]
-pub struct Access {
-    /// A shell command that stands for `ssh`.
-    pub ssh_command: Option<String>,
-    /// A shell command that stands for `annexlog` on the far side.
-    pub remote_program: Option<String>,
-    /// The `AWS_*` variables.
-    pub aws: BTreeMap<String, String>,
-}
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Opening {
-    Existing,
-    CreateIfMissing,
-    /// The path is a git repository, which is a store with no set-up.
-    InGitRepository,
-}
-
-impl Opening {
-    pub(super) fn open(self, path: &Path) -> Result<Directory> {
-        match self {
-            Self::Existing => Directory::open(path),
-            Self::CreateIfMissing => Directory::create(path),
-            Self::InGitRepository => {
-                let git_dir = crate::branch::remote::find_git_dir(path);
-                let git_dir =
-                    git_dir.with_context(|| format!("{} is no git repository", os::shown(path)))?;
-                Directory::create(&git_dir.join(IN_GIT_DIR))
-            }
-        }
-    }
 }
 
 impl Location {

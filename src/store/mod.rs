@@ -1,114 +1,16 @@
 //! One interface to places that keep named objects: a directory, an ssh host, an S3 bucket.
 
+mod access;
 mod directory;
+mod interface;
 mod location;
 mod protocol;
 mod s3;
 mod ssh;
 
-use std::ops::Range;
-use std::time::Duration;
-
-use anyhow::Result;
+pub use access::{Access, Opening};
 pub use directory::Directory;
-pub use location::{Access, Location, Opening};
+pub use interface::{Guard, MOST_OBJECT_BYTES, OwnStore, Staged, Store};
+pub use location::Location;
 pub use protocol::serve;
 pub use ssh::NotAStore;
-
-use crate::model::Hash;
-
-/// No object is larger, so a damaged or hostile store cannot exhaust our memory.
-pub const MOST_OBJECT_BYTES: u64 = 256 << 20;
-
-/// Keys are relative paths. A missing object is `None`; a store that cannot tell gives an error.
-pub trait Store: Send + Sync {
-    /// The object, or as much of `range` as it has.
-    fn get_range(&self, key: &str, range: Option<Range<u64>>) -> Result<Option<Vec<u8>>>;
-
-    /// Writes each object whole or not at all. All are durable on return.
-    fn put_all(&self, objects: &[(&str, &[u8])]) -> Result<()>;
-
-    /// Writes the object unless the key is taken. Of racing writers, exactly one gets `true`.
-    fn put_new(&self, key: &str, bytes: &[u8]) -> Result<bool>;
-
-    fn sizes(&self, keys: &[String]) -> Result<Vec<Option<u64>>>;
-
-    /// Reads each object through, as near to it as the back end can.
-    fn hashes(&self, keys: &[String]) -> Result<Vec<Option<Hash>>>;
-
-    /// Like [`Self::hashes`], and what it finds is durable on return, even if its writer was
-    /// interrupted. The default suits a back end where all that can be read is durable.
-    fn durable_hashes(&self, keys: &[String]) -> Result<Vec<Option<Hash>>> {
-        self.hashes(keys)
-    }
-
-    /// Whether [`Self::hashes`] works without a download.
-    fn hashes_in_place(&self) -> bool {
-        true
-    }
-
-    /// Whether a caller mostly waits, on a disk or a network, so that more threads get more done.
-    fn makes_callers_wait(&self) -> bool {
-        true
-    }
-
-    /// The names of the objects directly under `dir`, in no order.
-    fn list(&self, dir: &str) -> Result<Vec<String>>;
-
-    fn delete(&self, keys: &[String]) -> Result<()>;
-
-    fn get(&self, key: &str) -> Result<Option<Vec<u8>>> {
-        self.get_range(key, None)
-    }
-
-    fn put(&self, key: &str, bytes: &[u8]) -> Result<()> {
-        self.put_all(&[(key, bytes)])
-    }
-
-    fn has(&self, key: &str) -> Result<bool> {
-        Ok(self.sizes(&[key.into()])?.first().is_some_and(Option::is_some))
-    }
-}
-
-/// A lock, which is free again once this is dropped or the process has died.
-pub type Guard = Box<dyn Send + Sync>;
-
-/// An object that is written, and neither durable nor visible yet.
-pub struct Staged {
-    pub key: String,
-    /// The store's own name for it meanwhile.
-    pub temporary: String,
-}
-
-/// A replica's own store. It is near enough to lock, and to write to in two steps.
-pub trait OwnStore: Store {
-    /// The result must go to [`Self::publish`] or [`Self::discard`].
-    fn stage(&self, key: &str, bytes: &[u8]) -> Result<Staged>;
-
-    /// Makes the objects durable, then gives them their keys. Returns false if a key was taken and
-    /// `replace` is off. Those that get no key are discarded.
-    fn publish(&self, objects: &[Staged], replace: bool) -> Result<bool>;
-
-    fn discard(&self, objects: &[Staged]);
-
-    /// Waits until no other drop is under way here, and keeps the next one waiting.
-    fn exclude_drops(&self) -> Result<Guard>;
-
-    /// Keeps everyone from [`Store::sizes`] and [`Store::hashes`]. Whoever deletes objects that
-    /// others may have counted on holds this from deciding to deleting.
-    fn exclude_checks(&self) -> Result<Guard>;
-}
-
-/// Tries again, twice, after a fault that may pass.
-fn retrying<T>(
-    is_passing: impl Fn(&anyhow::Error) -> bool,
-    mut work: impl FnMut() -> Result<T>,
-) -> Result<T> {
-    for pause in [100, 1000] {
-        match work() {
-            Err(error) if is_passing(&error) => std::thread::sleep(Duration::from_millis(pause)),
-            other => return other,
-        }
-    }
-    work()
-}

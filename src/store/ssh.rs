@@ -6,12 +6,13 @@ use std::io::{self, BufRead, BufReader, BufWriter, Read, Seek};
 use std::ops::Range;
 use std::process::{Child, ChildStdin, ChildStdout, Command, Stdio};
 use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::Duration;
 
 use anyhow::{Context, Result, anyhow, bail};
 use serde_bytes::Bytes;
 
 use super::protocol::{self, GREETING, Reply, Request};
-use super::{Access, Opening, Store, retrying};
+use super::{Access, Opening, Store};
 use crate::error::{Hint, refuse};
 use crate::model::{Hash, quote};
 
@@ -224,4 +225,18 @@ impl Store for Ssh {
     fn delete(&self, keys: &[String]) -> Result<()> {
         expect!(self.ask(&Request::Delete(keys.into()))?, Reply::Done => ())
     }
+}
+
+/// Tries again, twice, after a fault that may pass.
+fn retrying<T>(
+    is_passing: impl Fn(&anyhow::Error) -> bool,
+    mut work: impl FnMut() -> Result<T>,
+) -> Result<T> {
+    for pause in [100, 1000] {
+        match work() {
+            Err(error) if is_passing(&error) => std::thread::sleep(Duration::from_millis(pause)),
+            other => return other,
+        }
+    }
+    work()
 }

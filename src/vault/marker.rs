@@ -3,8 +3,8 @@
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
+use super::in_parallel;
 use super::key::Keys;
-use super::{Vault, in_parallel};
 use crate::model::{Hash, ReplicaId, Timestamp};
 use crate::store::Store;
 
@@ -61,7 +61,7 @@ pub(super) struct Chain {
     pub is_being_rebuilt: bool,
 }
 
-fn key_of(sequence: u64) -> String {
+pub(super) fn key_of(sequence: u64) -> String {
     format!("{DIR}/{sequence:010}")
 }
 
@@ -143,31 +143,14 @@ impl Chain {
     }
 }
 
-impl Vault {
-    /// Lands a marker by compare-and-swap. False if the store has taken another since `chain` was read.
-    pub(super) fn land(&self, number: usize, chain: &mut Chain, marker: Marker) -> Result<bool> {
-        let store = self.shares[number - 1].store()?;
-        let sequence = chain.markers.last().map_or(1, |last| last.sequence + 1);
-        let marker = Marker { store: number, sequence, ..marker };
-        if !store.put_new(&key_of(sequence), self.keys.sign(&marker)?.as_bytes())? {
-            // A retried request, or another replica's repair, may have landed the very same thing.
-            let there = store
-                .get(&key_of(sequence))?
-                .and_then(|bytes| self.keys.verify::<Marker>(&bytes).ok());
-            if there.is_none_or(|there| Marker { writer: marker.writer, ..there } != marker) {
-                return Ok(false);
-            }
-        }
-        chain.markers.push(marker);
-        Ok(true)
-    }
+/// The markers that the log has recorded: each version that counted, and each that was rolled back.
+#[derive(Clone, Default)]
+pub struct Ledger(pub Vec<Marker>);
 
-    /// A marker as the log records it.
-    pub fn sign(&self, marker: &Marker) -> Result<String> {
-        self.keys.sign(marker)
-    }
-
-    pub fn verify(&self, signed: &str) -> Option<Marker> {
-        self.keys.verify(signed.as_bytes()).ok()
+impl Ledger {
+    pub fn has(&self, root: Hash, is_reverted: bool) -> bool {
+        self.0
+            .iter()
+            .any(|marker| marker.subject() == root && marker.reverts.is_some() == is_reverted)
     }
 }

@@ -7,10 +7,10 @@ use anyhow::{Context, Result};
 use serde::Serialize;
 
 use super::marker::Chain;
-use super::segment::{SEGMENTS_DIR, shard_key};
+use super::segment::SEGMENTS_DIR;
 use super::stripe::Stripe;
 use super::survey::Survey;
-use super::version::index_key;
+use super::version::{index_key, shard_key};
 use super::{Marker, Vault, Version, VersionName};
 use crate::error::{refuse, with_hint};
 use crate::model::{Hash, ReplicaId};

@@ -8,7 +8,7 @@ use std::thread::JoinHandle;
 use anyhow::{Context, Result, anyhow, ensure};
 
 use super::stripe::Stripe;
-use super::version::Index;
+use super::version::{Index, shard_key};
 use super::{FORMAT, Vault, Version, in_parallel};
 use crate::model::{Hash, ReplicaId, Timestamp};
 use crate::os;
@@ -21,10 +21,6 @@ const SPARE_BYTES: usize = 2 << 10;
 const STRIPES_IN_FLIGHT: usize = 2;
 /// Lists every segment that has data on a store, from before its first shard until after its last is gone.
 pub(super) const SEGMENTS_DIR: &str = "segments";
-
-pub(super) fn shard_key(segment: &str, stripe: usize) -> String {
-    format!("data/{segment}/{stripe:08}")
-}
 
 /// A store that a push writes to, until its first failure.
 pub(super) struct Target {

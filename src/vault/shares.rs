@@ -6,7 +6,7 @@ use anyhow::{Context, Result, anyhow};
 use serde::{Deserialize, Serialize};
 
 use super::key::{Keys, peek};
-use super::{FORMAT, Ledger, MOST_STORES, Secret, Vault};
+use super::{FORMAT, Ledger, MOST_STORES, Secret, Share, Vault};
 use crate::error::{Hint, refuse};
 use crate::model::ReplicaId;
 use crate::os;
@@ -28,24 +28,6 @@ struct Label {
 pub struct Place {
     pub location: String,
     pub store: Result<Arc<dyn Store>>,
-}
-
-pub struct Share {
-    /// From 1.
-    pub number: usize,
-    /// `None` where this replica has not been told.
-    pub location: Option<String>,
-    store: Result<Arc<dyn Store>, String>,
-}
-
-impl Share {
-    pub fn store(&self) -> Result<&Arc<dyn Store>> {
-        self.store.as_ref().map_err(|cause| anyhow!("{cause}"))
-    }
-
-    pub fn name(&self) -> String {
-        self.location.clone().unwrap_or_else(|| format!("store {}", self.number))
-    }
 }
 
 impl Place {

@@ -10,18 +10,6 @@ use super::{Marker, Vault, Version, VersionName, in_parallel};
 use crate::error::refuse;
 use crate::model::Hash;
 
-/// The markers that the log has recorded: each version that counted, and each that was rolled back.
-#[derive(Clone, Default)]
-pub struct Ledger(pub Vec<Marker>);
-
-impl Ledger {
-    pub fn has(&self, root: Hash, is_reverted: bool) -> bool {
-        self.0
-            .iter()
-            .any(|marker| marker.subject() == root && marker.reverts.is_some() == is_reverted)
-    }
-}
-
 enum Verdict {
     Counts,
     /// Stores that are out of reach could tip it either way.

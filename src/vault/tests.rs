@@ -8,7 +8,7 @@ use std::sync::{Arc, Mutex};
 use anyhow::{Result, bail};
 
 use super::*;
-use crate::model::Hash;
+use crate::model::{Hash, ReplicaId};
 use crate::progress::Silent;
 use crate::store::Store;
 

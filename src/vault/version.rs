@@ -46,6 +46,10 @@ pub(super) fn index_key(root: Hash) -> String {
     format!("versions/{root}")
 }
 
+pub(super) fn shard_key(segment: &str, stripe: usize) -> String {
+    format!("data/{segment}/{stripe:08}")
+}
+
 impl Version {
     pub(super) fn new(index: Index) -> Result<Self> {
         let encoded = serde_json::to_vec(&index)?;
@@ -75,9 +79,7 @@ impl Version {
     }
 
     pub(super) fn shard_keys(&self) -> Vec<String> {
-        (0..self.index.stripes.len())
-            .map(|stripe| super::segment::shard_key(&self.index.segment, stripe))
-            .collect()
+        (0..self.index.stripes.len()).map(|stripe| shard_key(&self.index.segment, stripe)).collect()
     }
 }
 

@@ -1,6 +1,6 @@
 use anyhow::Result;
 
-use crate::cli::help::{self, example};
+use crate::cli::help::example;
 use crate::cli::{Context, Outcome};
 
 /// Print a completion script for your shell
@@ -14,6 +14,6 @@ pub struct Args {
 pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
     // Through a buffer, since the generator panics on a closed pipe.
     let mut script = Vec::new();
-    clap_complete::generate(args.shell, &mut help::command(), "annexlog", &mut script);
+    clap_complete::generate(args.shell, &mut (context.definition)(), "annexlog", &mut script);
     context.ui.write(|out| out.write_all(&script)).map(|()| Outcome::Done)
 }

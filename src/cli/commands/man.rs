@@ -3,7 +3,7 @@ use std::io::Write;
 
 use clap_mangen::Man;
 
-use crate::cli::help::{self, example};
+use crate::cli::help::example;
 use crate::cli::{Context, Outcome};
 
 /// Print the man page
@@ -31,7 +31,7 @@ fn describe(out: &mut dyn Write, command: &mut clap::Command) -> std::io::Result
 }
 
 pub fn run(_: Args, context: &Context<'_>) -> Result<Outcome> {
-    let mut command = help::command().term_width(72);
+    let mut command = (context.definition)().term_width(72);
     command.build();
     let man = Man::new(command.clone());
     context.ui.write(|out| {

@@ -1,0 +1,18 @@
+//! What the branch and its commits are called, here and in libgit2.
+
+use crate::model::EntryId;
+
+pub const NAME: &str = "annexlog";
+
+pub(super) const REF: &str = "refs/heads/annexlog";
+
+/// Any commit of the branch. The id of one that holds an entry is that entry's id.
+pub type CommitId = EntryId;
+
+pub(super) fn oid(bytes: [u8; 20]) -> git2::Oid {
+    git2::Oid::from_bytes(&bytes).expect("20 bytes make an object id")
+}
+
+pub(super) fn commit_id(oid: git2::Oid) -> CommitId {
+    EntryId(std::array::from_fn(|i| oid.as_bytes()[i]))
+}

@@ -1,0 +1,32 @@
+//! Small operations on files outside a [`super::Root`].
+
+use std::path::Path;
+
+pub fn copy_symlink(from: &Path, to: &Path) -> std::io::Result<()> {
+    std::os::unix::fs::symlink(from.read_link()?, to)
+}
+
+/// A temporary file with the permissions of any new file, and not private ones.
+pub fn ordinary_temporary_in(dir: &Path) -> std::io::Result<tempfile::NamedTempFile> {
+    let permissions = std::os::unix::fs::PermissionsExt::from_mode(0o666);
+    tempfile::Builder::new().permissions(permissions).tempfile_in(dir)
+}
+
+/// Whether it is a symlink, or one of several hard links.
+pub fn is_link(path: &Path) -> bool {
+    path.symlink_metadata()
+        .is_ok_and(|meta| meta.is_symlink() || std::os::unix::fs::MetadataExt::nlink(&meta) > 1)
+}
+
+/// Fills `buffer` from `offset`, without moving the file's position.
+pub fn read_exact_at(file: &std::fs::File, buffer: &mut [u8], offset: u64) -> std::io::Result<()> {
+    std::os::unix::fs::FileExt::read_exact_at(file, buffer, offset)
+}
+
+/// Turns "no such file" into `None`.
+pub fn if_found<T>(result: std::io::Result<T>) -> std::io::Result<Option<T>> {
+    match result {
+        Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(None),
+        other => other.map(Some),
+    }
+}

@@ -1,0 +1,47 @@
+//! How a store is to be opened, and with what.
+
+use std::collections::BTreeMap;
+use std::path::Path;
+
+use anyhow::{Context, Result};
+use serde::{Deserialize, Serialize};
+
+use super::Directory;
+use crate::os;
+
+/// Where a git repository keeps large files, inside its git directory.
+pub(super) const IN_GIT_DIR: &str = "annexlog-content";
+
+/// What reaching a store needs from the user's own set-up. None of it comes from the log.
+#[derive(Clone, Default)]
+pub struct Access {
+    /// A shell command that stands for `ssh`.
+    pub ssh_command: Option<String>,
+    /// A shell command that stands for `annexlog` on the far side.
+    pub remote_program: Option<String>,
+    /// The `AWS_*` variables.
+    pub aws: BTreeMap<String, String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Opening {
+    Existing,
+    CreateIfMissing,
+    /// The path is a git repository, which is a store with no set-up.
+    InGitRepository,
+}
+
+impl Opening {
+    pub(super) fn open(self, path: &Path) -> Result<Directory> {
+        match self {
+            Self::Existing => Directory::open(path),
+            Self::CreateIfMissing => Directory::create(path),
+            Self::InGitRepository => {
+                let git_dir = os::find_git_dir(path);
+                let git_dir =
+                    git_dir.with_context(|| format!("{} is no git repository", os::shown(path)))?;
+                Directory::create(&git_dir.join(IN_GIT_DIR))
+            }
+        }
+    }
+}
