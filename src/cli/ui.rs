@@ -31,9 +31,9 @@ fn takes_colour(stream: &impl IsTerminal) -> bool {
 }
 
 /// Tells our own closed pipe from any other, such as a lost ssh connection.
-struct Watched(Stdout);
+struct WatchedStdout(Stdout);
 
-impl Write for Watched {
+impl Write for WatchedStdout {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
         self.0.write(bytes).inspect_err(note_closed)
     }
@@ -52,7 +52,7 @@ pub struct Ui {
     pub verbosity: Verbosity,
     pub is_terminal: bool,
     has_colour: bool,
-    out: Mutex<BufWriter<Watched>>,
+    out: Mutex<BufWriter<WatchedStdout>>,
     bars: Arc<Bars>,
 }
 
@@ -71,7 +71,7 @@ impl Ui {
             verbosity,
             is_terminal,
             has_colour,
-            out: Mutex::new(BufWriter::new(Watched(stdout))),
+            out: Mutex::new(BufWriter::new(WatchedStdout(stdout))),
             bars,
         }
     }

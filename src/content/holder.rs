@@ -18,7 +18,7 @@ pub(super) const DAMAGED_DIR: &str = "damaged";
 pub(super) const LEAVING_DIR: &str = "leaving";
 
 #[derive(Serialize, Deserialize)]
-struct Label {
+struct StoreLabel {
     format: u32,
     id: Option<String>,
 }
@@ -51,12 +51,12 @@ fn damaged_key(id: Hash) -> String {
 }
 
 fn label(id: ReplicaId) -> Result<Vec<u8>> {
-    Ok(serde_json::to_vec(&Label { format: FORMAT, id: Some(id.to_string()) })?)
+    Ok(serde_json::to_vec(&StoreLabel { format: FORMAT, id: Some(id.to_string()) })?)
 }
 
 /// `None` for a label that is damaged. One of another format is an error.
 fn read_label(bytes: &[u8]) -> Result<Option<ReplicaId>> {
-    let Ok(Label { format, id }) = serde_json::from_slice(bytes) else { return Ok(None) };
+    let Ok(StoreLabel { format, id }) = serde_json::from_slice(bytes) else { return Ok(None) };
     if format != FORMAT {
         refuse!("it has store format {format}, and this annexlog reads format {FORMAT}"; "upgrade annexlog");
     }

@@ -47,14 +47,14 @@ fn batches(chunks: &[Chunk]) -> Vec<&[Chunk]> {
     chunks.split_inclusive(is_full).collect()
 }
 
-struct Job<'a> {
+struct FileTransfer<'a> {
     id: Hash,
     /// Those that have the manifest come first. The others may still have a good chunk.
     sources: Vec<&'a Holder>,
     size: u64,
 }
 
-impl Job<'_> {
+impl FileTransfer<'_> {
     fn manifest(&self) -> Result<Manifest> {
         from_any(&self.sources, |source| source.any_manifest(self.id))
     }
@@ -109,10 +109,10 @@ pub fn transfer(
         let (mut having, others): (Vec<_>, Vec<_>) =
             sources.iter().partition(|source| source.has(id).unwrap_or(false));
         having.extend(others);
-        let job = Job { id, sources: having, size: 0 };
-        Job { size: job.manifest().map_or(0, |manifest| manifest.size()), ..job }
+        let job = FileTransfer { id, sources: having, size: 0 };
+        FileTransfer { size: job.manifest().map_or(0, |manifest| manifest.size()), ..job }
     };
-    let jobs: Vec<Job<'_>> = map_on(workers.as_ref(), files, plan);
+    let jobs: Vec<FileTransfer<'_>> = map_on(workers.as_ref(), files, plan);
     let task = progress.start(
         &format!("copying to {}", to.name),
         jobs.iter().map(|job| job.size).sum(),

@@ -15,7 +15,7 @@ use super::{
 
 #[derive(Clone, Copy, Default, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-enum Op {
+enum JsonOp {
     #[default]
     NewFile,
     Modified,
@@ -40,7 +40,7 @@ struct JsonVersion {
 
 #[derive(Default, Serialize, Deserialize)]
 struct JsonRecord {
-    op: Op,
+    op: JsonOp,
     path: RepoPath,
     #[serde(rename = "in")]
     parent: DirId,
@@ -125,10 +125,10 @@ impl From<&Record> for JsonRecord {
                 Self { collisions, ..base }
             }
             Record::Moved { from, id, .. } => {
-                Self { op: Op::Moved, directory: *id, from: Some(from.clone()), ..base }
+                Self { op: JsonOp::Moved, directory: *id, from: Some(from.clone()), ..base }
             }
             Record::Copied(copy) => Self {
-                op: Op::Copied,
+                op: JsonOp::Copied,
                 from: Some(copy.from.path()),
                 from_in: copy.from.dir,
                 source: copy.source,
@@ -136,9 +136,9 @@ impl From<&Record> for JsonRecord {
                 rename: copy.rename,
                 ..base
             },
-            Record::Modified { was, .. } => Self { op: Op::Modified, was: *was, ..base },
+            Record::Modified { was, .. } => Self { op: JsonOp::Modified, was: *was, ..base },
             Record::Deleted { was, removal, .. } => Self {
-                op: Op::Deleted,
+                op: JsonOp::Deleted,
                 was: *was,
                 rename: *removal == Removal::Renamed,
                 conflict_copy: match removal {
@@ -147,7 +147,7 @@ impl From<&Record> for JsonRecord {
                 },
                 ..base
             },
-            Record::DeletedDir { id, .. } => Self { op: Op::Deleted, directory: *id, ..base },
+            Record::DeletedDir { id, .. } => Self { op: JsonOp::Deleted, directory: *id, ..base },
         }
     }
 }
@@ -163,17 +163,19 @@ impl TryFrom<JsonRecord> for Record {
         let was = json.was;
         ensure!(json.directory != Some(DirId::ROOT), "the top directory cannot change");
         Ok(match (json.op, json.directory) {
-            (Op::NewFile, Some(id)) => Self::NewDir { at, id },
-            (Op::Moved, id @ Some(_)) => Self::Moved { from: from()?, to: at, id },
-            (Op::Deleted, id @ Some(_)) => Self::DeletedDir { at, id },
-            (Op::Moved, None) => bail!("a `moved` record lacks `directory`"),
-            (Op::Modified | Op::Copied, Some(_)) => bail!("only files are modified or copied"),
-            (Op::NewFile, None) => {
+            (JsonOp::NewFile, Some(id)) => Self::NewDir { at, id },
+            (JsonOp::Moved, id @ Some(_)) => Self::Moved { from: from()?, to: at, id },
+            (JsonOp::Deleted, id @ Some(_)) => Self::DeletedDir { at, id },
+            (JsonOp::Moved, None) => bail!("a `moved` record lacks `directory`"),
+            (JsonOp::Modified | JsonOp::Copied, Some(_)) => {
+                bail!("only files are modified or copied")
+            }
+            (JsonOp::NewFile, None) => {
                 let collisions = json.collisions.unwrap_or_default();
                 Self::NewFile { at, version: version()?, collisions }
             }
-            (Op::Modified, None) => Self::Modified { at, version: version()?, was },
-            (Op::Copied, None) => Self::Copied(Box::new(Copy {
+            (JsonOp::Modified, None) => Self::Modified { at, version: version()?, was },
+            (JsonOp::Copied, None) => Self::Copied(Box::new(Copy {
                 from: place(&from()?, json.from_in.context("a copy lacks `from_in`")?)?,
                 to: at,
                 source: Some(json.source.context("a copy lacks `source`")?),
@@ -181,7 +183,7 @@ impl TryFrom<JsonRecord> for Record {
                 was,
                 rename: json.rename,
             })),
-            (Op::Deleted, None) => {
+            (JsonOp::Deleted, None) => {
                 let removal = match json.conflict_copy {
                     Some(name) => Removal::ConflictCopy(name),
                     None if json.rename => Removal::Renamed,
@@ -201,8 +203,8 @@ fn check_count<E: de::Error>(count: usize) -> Result<(), E> {
 }
 
 fn bounded_records<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Record>, D::Error> {
-    struct Records;
-    impl<'de> de::Visitor<'de> for Records {
+    struct RecordsVisitor;
+    impl<'de> de::Visitor<'de> for RecordsVisitor {
         type Value = Vec<Record>;
 
         fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -218,14 +220,14 @@ fn bounded_records<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Vec<Rec
             Ok(records)
         }
     }
-    deserializer.deserialize_seq(Records)
+    deserializer.deserialize_seq(RecordsVisitor)
 }
 
 fn bounded_notes<'de, D: Deserializer<'de>>(
     deserializer: D,
 ) -> Result<BTreeMap<String, String>, D::Error> {
-    struct Notes;
-    impl<'de> de::Visitor<'de> for Notes {
+    struct NotesVisitor;
+    impl<'de> de::Visitor<'de> for NotesVisitor {
         type Value = BTreeMap<String, String>;
 
         fn expecting(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
@@ -241,7 +243,7 @@ fn bounded_notes<'de, D: Deserializer<'de>>(
             Ok(notes)
         }
     }
-    deserializer.deserialize_map(Notes)
+    deserializer.deserialize_map(NotesVisitor)
 }
 
 pub fn check_size(bytes: usize) -> Result<()> {

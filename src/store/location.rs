@@ -9,14 +9,14 @@ use anyhow::Result;
 use super::Store;
 use super::access::{Access, IN_GIT_DIR, Opening};
 use super::s3::S3;
-use super::ssh::{Host, Ssh};
+use super::ssh::{Ssh, SshHost};
 use crate::error::refuse;
 use crate::model::quote;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Location {
     Directory(PathBuf),
-    Ssh { host: Host, path: String },
+    Ssh { host: SshHost, path: String },
     S3 { bucket: String, prefix: String },
 }
 
@@ -48,7 +48,7 @@ impl Location {
             "file" if authority.is_empty() && !path.is_empty() => Ok(Self::Directory(path.into())),
             "ssh" | "git+ssh" | "ssh+git" if !path.is_empty() => {
                 let path = if path.starts_with("/~") { &path[1..] } else { path };
-                Ok(Self::Ssh { host: Host::parse(authority)?, path: path.into() })
+                Ok(Self::Ssh { host: SshHost::parse(authority)?, path: path.into() })
             }
             "s3" if is_bucket(authority) => {
                 Ok(Self::S3 { bucket: authority.into(), prefix: path.trim_matches('/').into() })
@@ -63,7 +63,7 @@ impl Location {
         let colon = url.find("]:").map(|at| at + 1).or_else(|| url.find(':'));
         match colon.filter(|_| !url.contains("://")) {
             Some(at) => {
-                Ok(Self::Ssh { host: Host::parse(&url[..at])?, path: url[at + 1..].into() })
+                Ok(Self::Ssh { host: SshHost::parse(&url[..at])?, path: url[at + 1..].into() })
             }
             None => Self::parse(url, Path::new("/")),
         }

@@ -18,13 +18,13 @@ use crate::model::{Hash, quote};
 
 /// `[user@]host[:port]`, checked so that ssh cannot take it for an option.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Host {
+pub struct SshHost {
     authority: String,
     destination: String,
     port: Option<u16>,
 }
 
-impl Host {
+impl SshHost {
     pub fn parse(authority: &str) -> Result<Self> {
         let (name, port) = match authority.rsplit_once(':').filter(|(_, port)| !port.contains(']'))
         {
@@ -44,7 +44,7 @@ impl Host {
     }
 }
 
-impl fmt::Display for Host {
+impl fmt::Display for SshHost {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&self.authority)
     }
@@ -98,7 +98,7 @@ impl Drop for Connection {
 }
 
 pub struct Ssh {
-    host: Host,
+    host: SshHost,
     path: String,
     opening: Opening,
     access: Access,
@@ -114,7 +114,7 @@ fn accepted(reply: Reply) -> Result<Reply> {
 }
 
 impl Ssh {
-    pub fn connect(host: &Host, path: &str, opening: Opening, access: &Access) -> Result<Self> {
+    pub fn connect(host: &SshHost, path: &str, opening: Opening, access: &Access) -> Result<Self> {
         let store = Self {
             host: host.clone(),
             path: path.into(),

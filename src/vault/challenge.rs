@@ -10,7 +10,7 @@ use super::segment::SEGMENTS_DIR;
 use super::stripe::block_matches;
 use super::survey::Survey;
 use super::version::{index_key, shard_key};
-use super::{Vault, Version, VersionName, in_parallel};
+use super::{Vault, VaultVersion, VersionName, in_parallel};
 use crate::error::refuse;
 use crate::model::Hash;
 use crate::os;
@@ -52,7 +52,7 @@ fn sample(total: usize, count: usize) -> Result<BTreeSet<usize>> {
 
 /// A rolled-back root is proved by its own marker, the empty marker that reverts it, and the live
 /// chain from the version that both build on.
-fn check_marker_tree(chain: &Chain, version: &Version, live: &[Version]) -> Result<()> {
+fn check_marker_tree(chain: &Chain, version: &VaultVersion, live: &[VaultVersion]) -> Result<()> {
     let write = chain.rolled_back(version.root).context("it lacks the version's markers")?;
     let expected = write.reverting(write.writer);
     let is_its_empty = |marker: &super::Marker| {
@@ -75,7 +75,7 @@ impl Vault {
     /// Follows each sampled block's path: block, the shard's list, the index, the signed root.
     fn check_blocks(
         &self,
-        versions: &[Version],
+        versions: &[VaultVersion],
         position: usize,
         count: usize,
         verdict: &mut StoreVerdict,
@@ -133,7 +133,7 @@ impl Vault {
     }
 
     /// The versions that a store has rolled back and whose data it still keeps.
-    fn kept_after_rollback(&self, chain: &Chain, position: usize) -> Result<Vec<Version>> {
+    fn kept_after_rollback(&self, chain: &Chain, position: usize) -> Result<Vec<VaultVersion>> {
         let segments = self.shares[position].store()?.list(SEGMENTS_DIR)?;
         let roots: BTreeSet<Hash> = chain
             .markers
@@ -157,14 +157,15 @@ impl Vault {
         verdict: &mut StoreVerdict,
     ) -> Result<()> {
         let Ok(chain) = &survey.chains[position] else { return Ok(()) };
-        let is_asked =
-            |version: &Version| root.is_some_and(|root| version.root.to_string().starts_with(root));
+        let is_asked = |version: &VaultVersion| {
+            root.is_some_and(|root| version.root.to_string().starts_with(root))
+        };
         let live = match survey.live.iter().position(is_asked) {
             Some(asked) => &survey.live[..=asked],
             None if root.is_some() => &[],
             None => &survey.live[..],
         };
-        let held: Vec<Version> =
+        let held: Vec<VaultVersion> =
             live.iter().filter(|version| chain.holds(version.root)).cloned().collect();
         self.check_blocks(&held, position, count, verdict)?;
         for version in self

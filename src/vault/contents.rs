@@ -6,7 +6,7 @@ use std::ops::Range;
 use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 
-use super::{SegmentReader, SegmentWriter, Vault, Version};
+use super::{SegmentReader, SegmentWriter, Vault, VaultVersion};
 use crate::content::{Chunk, Depth, Holder, Manifest};
 use crate::model::{EntryId, Hash};
 
@@ -48,7 +48,7 @@ impl Metadata {
         Self { name: name.into(), tip, ..Self::default() }
     }
 
-    pub fn of(vault: &Vault, version: &Version) -> Result<Self> {
+    pub fn of(vault: &Vault, version: &VaultVersion) -> Result<Self> {
         serde_json::from_slice(&vault.metadata(version)?)
             .context("a version's metadata cannot be read")
     }
@@ -73,7 +73,7 @@ fn shared<'a>(ours: impl Iterator<Item = &'a u8>, theirs: impl Iterator<Item = &
 }
 
 impl Inventory {
-    pub fn read(vault: &Vault, versions: &[Version]) -> Result<Self> {
+    pub fn read(vault: &Vault, versions: &[VaultVersion]) -> Result<Self> {
         let mut inventory = Self::default();
         for version in versions {
             let Metadata { tip, pieces, manifests, .. } = Metadata::of(vault, version)?;

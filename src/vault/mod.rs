@@ -32,4 +32,4 @@ pub use repair::{Depth, Raced, Repaired};
 pub use segment::{SegmentReader, SegmentWriter};
 pub use shares::Place;
 pub use survey::VaultStatus;
-pub use version::{Version, VersionName};
+pub use version::{VaultVersion, VersionName};

@@ -5,14 +5,14 @@ use std::sync::{Arc, OnceLock};
 use anyhow::Result;
 
 use super::repair::raced;
-use super::segment::Target;
+use super::segment::Recipient;
 use super::survey::Survey;
-use super::{SegmentWriter, Vault, Version};
+use super::{SegmentWriter, Vault, VaultVersion};
 use crate::error::{problem, refuse};
 use crate::model::{ReplicaId, Timestamp, clock};
 
 pub struct Pushed {
-    pub version: Version,
+    pub version: VaultVersion,
     /// Of plain data.
     pub size: u64,
     pub stores: usize,
@@ -21,8 +21,8 @@ pub struct Pushed {
 }
 
 impl Vault {
-    fn failures(&self, targets: &[Target]) -> Vec<String> {
-        let failure = |target: &Target| {
+    fn failures(&self, targets: &[Recipient]) -> Vec<String> {
+        let failure = |target: &Recipient| {
             Some(format!(
                 "cannot write to {}: {}",
                 self.shares[target.number - 1].name(),
@@ -32,7 +32,7 @@ impl Vault {
         targets.iter().filter_map(failure).collect()
     }
 
-    pub(super) fn check_quorum(&self, targets: &[Target]) -> Result<()> {
+    pub(super) fn check_quorum(&self, targets: &[Recipient]) -> Result<()> {
         let failures = self.failures(targets);
         if targets.len() - failures.len() < self.quorum() {
             refuse!("a version needs {} stores, and too few took its data: {}", self.quorum(), failures.join("; ");
@@ -53,7 +53,7 @@ impl Vault {
         self.require_quorum(survey)?;
         let ready = self.shares.iter().zip(&survey.chains).filter(|(_, chain)| chain.is_ok());
         let target = |(share, _): (&super::Share, _)| {
-            Ok(Target {
+            Ok(Recipient {
                 number: share.number,
                 store: share.store()?.clone(),
                 failure: OnceLock::new(),

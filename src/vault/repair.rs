@@ -11,7 +11,7 @@ use super::segment::SEGMENTS_DIR;
 use super::stripe::Stripe;
 use super::survey::Survey;
 use super::version::{index_key, shard_key};
-use super::{Marker, Vault, Version, VersionName};
+use super::{Marker, Vault, VaultVersion, VersionName};
 use crate::error::{refuse, with_hint};
 use crate::model::{Hash, ReplicaId};
 use crate::progress::Unit;
@@ -130,7 +130,7 @@ impl Vault {
     }
 
     /// Gives one store all of a version's data. Returns how many objects it wrote.
-    pub(super) fn mend_data(&self, version: &Version, position: usize) -> Result<usize> {
+    pub(super) fn mend_data(&self, version: &VaultVersion, position: usize) -> Result<usize> {
         let store = self.shares[position].store()?;
         let task = self.progress.start(
             &format!("checking {}", self.shares[position].name()),
@@ -164,7 +164,7 @@ impl Vault {
     /// Data first and then the marker, as in a push.
     fn complete(
         &self,
-        live: &[Version],
+        live: &[VaultVersion],
         position: usize,
         chain: &mut Chain,
         depth: Depth,
@@ -212,7 +212,7 @@ impl Vault {
         if let Some(cause) = self.unreachable(survey).first() {
             refuse!("nothing is discarded while a store is out of reach: {cause}"; "plug it in, or rebuild it with `--replace OLD NEW`");
         }
-        let is_decodable = |version: &Version| {
+        let is_decodable = |version: &VaultVersion| {
             (0..version.index.stripes.len()).all(|stripe| self.read_stripe(version, stripe).is_ok())
         };
         let sound = survey.live.iter().take_while(|version| is_decodable(version)).count();

@@ -8,8 +8,8 @@ use std::thread::JoinHandle;
 use anyhow::{Context, Result, anyhow, ensure};
 
 use super::stripe::Stripe;
-use super::version::{Index, shard_key};
-use super::{FORMAT, Vault, Version, in_parallel};
+use super::version::{VersionIndex, shard_key};
+use super::{FORMAT, Vault, VaultVersion, in_parallel};
 use crate::model::{Hash, ReplicaId, Timestamp};
 use crate::os;
 use crate::progress::{Task, Unit};
@@ -23,13 +23,13 @@ const STRIPES_IN_FLIGHT: usize = 2;
 pub(super) const SEGMENTS_DIR: &str = "segments";
 
 /// A store that a push writes to, until its first failure.
-pub(super) struct Target {
+pub(super) struct Recipient {
     pub number: usize,
     pub store: Arc<dyn Store>,
     pub failure: OnceLock<String>,
 }
 
-impl Target {
+impl Recipient {
     pub fn put(&self, key: &str, bytes: &[u8]) {
         if self.failure.get().is_none()
             && let Err(error) = self.store.put(key, bytes)
@@ -42,8 +42,8 @@ impl Target {
 /// Writes nothing to any store until it has a stripe to write.
 pub struct SegmentWriter<'a> {
     vault: &'a Vault,
-    targets: Arc<Vec<Target>>,
-    index: Index,
+    targets: Arc<Vec<Recipient>>,
+    index: VersionIndex,
     buffer: Vec<u8>,
     in_flight: VecDeque<JoinHandle<Result<Stripe>>>,
     task: Box<dyn Task>,
@@ -52,14 +52,14 @@ pub struct SegmentWriter<'a> {
 impl<'a> SegmentWriter<'a> {
     pub(super) fn new(
         vault: &'a Vault,
-        targets: Arc<Vec<Target>>,
+        targets: Arc<Vec<Recipient>>,
         writer: ReplicaId,
         timestamp: Timestamp,
         previous_root: Hash,
     ) -> Result<Self> {
         let segment = format!("{timestamp}-{}", hex::encode(os::random::<8>()?));
         let (metadata_root, stripes) = Default::default();
-        let index = Index {
+        let index = VersionIndex {
             format: FORMAT,
             writer,
             timestamp,
@@ -127,14 +127,14 @@ impl<'a> SegmentWriter<'a> {
     }
 
     /// Adds the metadata, in stripes of its own, and stores the index.
-    pub(super) fn finish(mut self, metadata: &[u8]) -> Result<Version> {
+    pub(super) fn finish(mut self, metadata: &[u8]) -> Result<VaultVersion> {
         self.end_stripe()?;
         self.index.first_metadata_stripe = self.index.stripes.len() + self.in_flight.len();
         self.index.metadata_root = self.vault.keys.metadata_root(metadata);
         self.append(metadata)?;
         self.end_stripe()?;
         self.wait_until_in_flight(0)?;
-        let version = Version::new(self.index.clone())?;
+        let version = VaultVersion::new(self.index.clone())?;
         in_parallel(&*self.targets, |target| {
             target.put(&super::version::index_key(version.root), &version.encoded)
         });
@@ -152,7 +152,7 @@ impl Vault {
     /// The store's shard of a stripe, if it is there and intact. `position` counts stores from 0.
     pub(super) fn intact_shard(
         &self,
-        version: &Version,
+        version: &VaultVersion,
         stripe: usize,
         position: usize,
     ) -> Result<Option<Vec<u8>>> {
@@ -163,7 +163,7 @@ impl Vault {
     }
 
     /// One stripe, still encrypted, from whichever stores have it.
-    pub(super) fn read_stripe(&self, version: &Version, number: usize) -> Result<Vec<u8>> {
+    pub(super) fn read_stripe(&self, version: &VaultVersion, number: usize) -> Result<Vec<u8>> {
         let stripe =
             version.index.stripes.get(number).context("the metadata points past the data")?;
         let mut untried =
@@ -185,12 +185,12 @@ impl Vault {
         stripe.decode(self.need, &shards)
     }
 
-    fn read_plain(&self, version: &Version, number: usize) -> Result<Vec<u8>> {
+    fn read_plain(&self, version: &VaultVersion, number: usize) -> Result<Vec<u8>> {
         self.keys
             .decrypt(self.read_stripe(version, number)?, &shard_key(&version.index.segment, number))
     }
 
-    pub fn metadata(&self, version: &Version) -> Result<Vec<u8>> {
+    pub fn metadata(&self, version: &VaultVersion) -> Result<Vec<u8>> {
         let stripes = version.index.first_metadata_stripe..version.index.stripes.len();
         let metadata = stripes
             .map(|number| self.read_plain(version, number))
@@ -203,14 +203,14 @@ impl Vault {
         Ok(metadata)
     }
 
-    pub fn reader<'a>(&'a self, version: &'a Version) -> SegmentReader<'a> {
+    pub fn reader<'a>(&'a self, version: &'a VaultVersion) -> SegmentReader<'a> {
         SegmentReader { vault: self, version, current: None }
     }
 }
 
 pub struct SegmentReader<'a> {
     vault: &'a Vault,
-    version: &'a Version,
+    version: &'a VaultVersion,
     /// The stripe that was read last, or why it could not be.
     current: Option<(usize, Result<Vec<u8>, String>)>,
 }

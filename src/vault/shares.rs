@@ -16,7 +16,7 @@ use crate::store::Store;
 const LABEL_KEY: &str = "annexlog-vault.json";
 
 #[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
-struct Label {
+struct ShareLabel {
     format: u32,
     vault: ReplicaId,
     need: usize,
@@ -32,10 +32,10 @@ pub struct Place {
 
 impl Place {
     /// `None` for a place that holds no vault.
-    fn label(&self, secret: &Secret) -> Result<Option<Label>> {
+    fn label(&self, secret: &Secret) -> Result<Option<ShareLabel>> {
         let store = self.store.as_ref().map_err(|error| anyhow!("{error:#}"))?;
         let Some(signed) = store.get_range(LABEL_KEY, Some(0..4096))? else { return Ok(None) };
-        let claimed: Label = peek(&signed).context("its label cannot be read")?;
+        let claimed: ShareLabel = peek(&signed).context("its label cannot be read")?;
         (Keys::new(secret, claimed.vault).verify(&signed).map(Some))
             .map_err(|_| anyhow!("the key is not this vault's, or its label is damaged"))
             .hint("give the key file that the vault was created with")
@@ -43,7 +43,7 @@ impl Place {
 }
 
 impl Vault {
-    fn with_no_store(secret: &Secret, label: Label, progress: Arc<dyn Progress>) -> Self {
+    fn with_no_store(secret: &Secret, label: ShareLabel, progress: Arc<dyn Progress>) -> Self {
         let unknown = |number| Share {
             number,
             location: None,
@@ -61,8 +61,14 @@ impl Vault {
         }
     }
 
-    fn label(&self, store: usize) -> Label {
-        Label { format: FORMAT, vault: self.id, need: self.need, stores: self.shares.len(), store }
+    fn label(&self, store: usize) -> ShareLabel {
+        ShareLabel {
+            format: FORMAT,
+            vault: self.id,
+            need: self.need,
+            stores: self.shares.len(),
+            store,
+        }
     }
 
     /// Opens the vault that the places hold, or the one with `id`. A place that gives no share
@@ -148,7 +154,7 @@ impl Vault {
             .collect::<Result<Vec<_>>>()
             .hint("check the location; its parent directory or bucket must exist")?;
         let existing = labels.iter().flatten().next().copied();
-        let label = existing.unwrap_or(Label {
+        let label = existing.unwrap_or(ShareLabel {
             format: FORMAT,
             vault: ReplicaId(os::random()?),
             need,

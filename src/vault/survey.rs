@@ -6,11 +6,11 @@ use anyhow::Result;
 use serde::Serialize;
 
 use super::marker::Chain;
-use super::{Marker, Vault, Version, VersionName, in_parallel};
+use super::{Marker, Vault, VaultVersion, VersionName, in_parallel};
 use crate::error::refuse;
 use crate::model::Hash;
 
-enum Verdict {
+enum Standing {
     Counts,
     /// Stores that are out of reach could tip it either way.
     Undecided,
@@ -21,7 +21,7 @@ pub struct Survey {
     /// For each store, its markers or why they cannot be read.
     pub(super) chains: Vec<Result<Chain, String>>,
     /// The newest version that counts and all that it builds on, oldest first.
-    pub live: Vec<Version>,
+    pub live: Vec<VaultVersion>,
     pub(super) undecided: Vec<Marker>,
     /// Versions that a store or the ledger has, and that cannot count.
     pub(super) doomed: Vec<Marker>,
@@ -104,7 +104,7 @@ impl Vault {
     }
 
     /// How many of a version's shards are missing from a store, or have the wrong size there.
-    pub(super) fn wrong_sizes(&self, version: &Version, position: usize) -> Result<usize> {
+    pub(super) fn wrong_sizes(&self, version: &VaultVersion, position: usize) -> Result<usize> {
         let sizes = self.shares[position].store()?.sizes(&version.shard_keys())?;
         let expected = version
             .index
@@ -114,7 +114,7 @@ impl Vault {
         Ok(expected.zip(sizes).filter(|(expected, size)| expected != size).count())
     }
 
-    fn judge(&self, root: Hash, chains: &[Result<Chain, String>]) -> Verdict {
+    fn judge(&self, root: Hash, chains: &[Result<Chain, String>]) -> Standing {
         let holders = chains.iter().flatten().filter(|chain| chain.holds(root)).count();
         let unreachable = chains.iter().filter(|chain| chain.is_err()).count();
         let is_reverting = chains.iter().flatten().any(|chain| chain.rolled_back(root).is_some());
@@ -124,16 +124,16 @@ impl Vault {
             chains.iter().flatten().filter(|chain| chain.may_have_held(root)).count();
         let may_have_counted = has_counted || (possible_holders >= self.quorum() && !is_reverting);
         match () {
-            () if self.ledger.has(root, true) => Verdict::Cannot,
+            () if self.ledger.has(root, true) => Standing::Cannot,
             () if holders >= self.quorum() || (may_have_counted && self.looks_decodable(root)) => {
-                Verdict::Counts
+                Standing::Counts
             }
             () if unreachable > 0
                 && (has_counted || possible_holders + unreachable >= self.quorum()) =>
             {
-                Verdict::Undecided
+                Standing::Undecided
             }
-            () => Verdict::Cannot,
+            () => Standing::Cannot,
         }
     }
 
@@ -155,12 +155,12 @@ impl Vault {
         for marker in known.into_values().rev() {
             if survey.live.is_empty() {
                 match self.judge(marker.root, &survey.chains) {
-                    Verdict::Counts => {
+                    Standing::Counts => {
                         survey.live = self.lineage(marker.root)?;
                         live_roots.extend(survey.live.iter().map(|version| version.root));
                     }
-                    Verdict::Undecided => survey.undecided.push(marker),
-                    Verdict::Cannot => survey.doomed.push(marker),
+                    Standing::Undecided => survey.undecided.push(marker),
+                    Standing::Cannot => survey.doomed.push(marker),
                 }
             } else if !live_roots.contains(&marker.root) {
                 survey.doomed.push(marker);
@@ -195,7 +195,7 @@ impl Vault {
 
     pub fn status(&self) -> Result<VaultStatus> {
         let survey = self.survey()?;
-        let is_whole = |version: &Version, position: usize| {
+        let is_whole = |version: &VaultVersion, position: usize| {
             survey.chains[position].as_ref().is_ok_and(|chain| chain.holds(version.root))
                 && self.wrong_sizes(version, position).is_ok_and(|wrong| wrong == 0)
         };
@@ -225,7 +225,7 @@ impl Vault {
             .unwrap_or(0);
         Ok(VaultStatus {
             need: self.need,
-            version: survey.live.last().map(Version::name),
+            version: survey.live.last().map(VaultVersion::name),
             can_lose: holders.checked_sub(self.need),
             undecided: survey.undecided.iter().map(|marker| (*marker).into()).collect(),
             lost: self.lost(&survey),
@@ -235,7 +235,7 @@ impl Vault {
 
     /// For a reader with no ledger and perhaps only K stores: the newest version that K of them
     /// hold, with all that it builds on, and any newer one that too few hold.
-    pub fn newest_readable(&self) -> Result<(Vec<Version>, Option<VersionName>)> {
+    pub fn newest_readable(&self) -> Result<(Vec<VaultVersion>, Option<VersionName>)> {
         let chains: Vec<Chain> = self.read_chains().into_iter().flatten().collect();
         let (given, need) = (chains.len(), self.need);
         if given < need {

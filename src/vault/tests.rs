@@ -162,7 +162,7 @@ impl Bench {
 
     fn restore(&self, subset: u32) -> String {
         let vault = self.open(subset);
-        let read = |version: &Version| {
+        let read = |version: &VaultVersion| {
             let (metadata, mut data) = (vault.metadata(version).unwrap(), Vec::new());
             vault.reader(version).copy(0..metadata.len() as u64, &mut data).unwrap();
             assert_eq!(data, metadata);

@@ -8,7 +8,7 @@ use super::{FORMAT, Marker, Vault};
 use crate::model::{Hash, ReplicaId, Timestamp};
 
 #[derive(Clone, Serialize, Deserialize)]
-pub(super) struct Index {
+pub(super) struct VersionIndex {
     pub format: u32,
     pub writer: ReplicaId,
     pub timestamp: Timestamp,
@@ -24,9 +24,9 @@ pub(super) struct Index {
 }
 
 #[derive(Clone)]
-pub struct Version {
+pub struct VaultVersion {
     pub root: Hash,
-    pub(super) index: Index,
+    pub(super) index: VersionIndex,
     pub(super) encoded: Vec<u8>,
 }
 
@@ -50,8 +50,8 @@ pub(super) fn shard_key(segment: &str, stripe: usize) -> String {
     format!("data/{segment}/{stripe:08}")
 }
 
-impl Version {
-    pub(super) fn new(index: Index) -> Result<Self> {
+impl VaultVersion {
+    pub(super) fn new(index: VersionIndex) -> Result<Self> {
         let encoded = serde_json::to_vec(&index)?;
         Ok(Self { root: Hash::of(&encoded), index, encoded })
     }
@@ -62,7 +62,7 @@ impl Version {
 
     /// Its write marker, before it is given to a store.
     pub fn marker(&self, vault: ReplicaId) -> Marker {
-        let Index { writer, timestamp, previous_root, metadata_root, size, .. } = self.index;
+        let VersionIndex { writer, timestamp, previous_root, metadata_root, size, .. } = self.index;
         Marker {
             format: FORMAT,
             vault,
@@ -85,7 +85,7 @@ impl Version {
 
 impl Vault {
     /// From any store that has it whole.
-    pub(super) fn version(&self, root: Hash) -> Result<Version> {
+    pub(super) fn version(&self, root: Hash) -> Result<VaultVersion> {
         let read = |share: &super::Share| {
             share.store().ok()?.get(&index_key(root)).ok()?.filter(|bytes| Hash::of(bytes) == root)
         };
@@ -93,11 +93,11 @@ impl Vault {
             self.shares.iter().find_map(read).with_context(|| {
                 format!("no store in reach has the index of version {root:.12}")
             })?;
-        Ok(Version { root, index: super::key::peek(&encoded)?, encoded })
+        Ok(VaultVersion { root, index: super::key::peek(&encoded)?, encoded })
     }
 
     /// A version and all that it builds on, oldest first.
-    pub(super) fn lineage(&self, mut root: Hash) -> Result<Vec<Version>> {
+    pub(super) fn lineage(&self, mut root: Hash) -> Result<Vec<VaultVersion>> {
         let mut versions = Vec::new();
         while root != Hash::default() {
             let version = self.version(root)?;

@@ -30,11 +30,11 @@ pub struct Args {
     limit: Option<usize>,
     /// `short` has the newest first. `sections` has the oldest first, and `replay` reads it
     #[arg(long, value_enum, default_value = "short")]
-    format: Format,
+    format: LogFormat,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, clap::ValueEnum)]
-enum Format {
+enum LogFormat {
     Short,
     Sections,
 }
@@ -47,7 +47,7 @@ pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
         limit: args.limit,
         with_notes: args.all,
     };
-    if args.format == Format::Sections && !ui.json {
+    if args.format == LogFormat::Sections && !ui.json {
         let blocks = replica.log_sections(&query)?;
         return ui.write(|out| sections::print_log(out, &blocks)).map(|()| Outcome::Done);
     }

@@ -11,11 +11,11 @@ use crate::replica::{StoreInfo, StoreKind};
 #[command(after_help = example("annexlog store add usb /media/usb/photos"))]
 pub struct Args {
     #[command(subcommand)]
-    action: Action,
+    action: StoreAction,
 }
 
 #[derive(clap::Subcommand)]
-enum Action {
+enum StoreAction {
     /// Make a store, or let this replica use one that exists
     ///
     /// Run it on each replica that is to use the store: a location is never taken from the log. A git
@@ -64,7 +64,7 @@ fn describe(store: &StoreInfo, width: usize) -> String {
 pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
     let (ui, replica) = (context.ui, context.replica()?);
     match args.action {
-        Action::Add { name, location } => {
+        StoreAction::Add { name, location } => {
             let location = context.location(&location)?;
             ui.json(&replica.add_store(&name, &location)?)?;
             ui.say(format_args!(
@@ -72,7 +72,7 @@ pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
                 safe(&location.to_string())
             ));
         }
-        Action::List => {
+        StoreAction::List => {
             let stores = replica.stores()?;
             if !ui.json(&serde_json::json!({ "stores": stores }))? {
                 let width =
@@ -80,7 +80,7 @@ pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
                 stores.iter().try_for_each(|store| ui.line(describe(store, width)))?;
             }
         }
-        Action::Dead { name } => {
+        StoreAction::Dead { name } => {
             ui.json(&serde_json::json!({ "id": replica.declare_dead(&name)? }))?;
             ui.say(format_args!(
                 "wrote off {}; `annexlog whereis` shows the copies that are left",

@@ -17,11 +17,11 @@ use crate::vault::{ChallengeReport, DEFAULT_BLOCKS, Vault, VaultStatus, VersionN
 #[command(after_help = example("annexlog vault push backup"))]
 pub struct Args {
     #[command(subcommand)]
-    action: Action,
+    action: VaultAction,
 }
 
 #[derive(clap::Subcommand)]
-enum Action {
+enum VaultAction {
     /// Make a vault, or join one with the same key and locations
     #[command(after_help = example("annexlog vault create backup --need 2 --key ~/vault.key /media/a/v ssh://nas/v s3://b/v"))]
     Create {
@@ -110,7 +110,7 @@ pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
         typed.iter().map(|typed| context.location(typed)).collect::<Result<Vec<Location>>>()
     };
     match args.action {
-        Action::Create { name, need, key, locations } => {
+        VaultAction::Create { name, need, key, locations } => {
             Vault::check_numbers(need, locations.len()).context(WrongUsage)?;
             let key = std::path::absolute(key)?;
             let vault = context.replica()?.create_vault(&name, need, &key, &parse(&locations)?)?;
@@ -127,7 +127,7 @@ pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
             }
             Ok(Outcome::Done)
         }
-        Action::Push { name } => {
+        VaultAction::Push { name } => {
             let report = context.replica()?.push_vault(&name)?;
             ui.json(&report)?;
             let outcome = tell_repairs(ui, &report.repair, || match &report.version {
@@ -145,18 +145,18 @@ pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
             }
             Ok(outcome)
         }
-        Action::Status { name } => {
+        VaultAction::Status { name } => {
             print_status(ui, &name, &context.replica()?.vault_status(&name)?)
                 .map(|()| Outcome::Done)
         }
-        Action::Rollback { name } => {
+        VaultAction::Rollback { name } => {
             let report = context.replica()?.roll_back_vault(&name)?;
             ui.json(&report)?;
             Ok(tell_repairs(ui, &report, || {
                 "a restore now gives the version before; the folder is unchanged".into()
             }))
         }
-        Action::Repair { name, replace, discard_lost } => {
+        VaultAction::Repair { name, replace, discard_lost } => {
             let places = parse(&replace)?;
             let old: Vec<String> = replace
                 .iter()
@@ -177,7 +177,7 @@ pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
             };
             Ok(tell_repairs(ui, &report, || verdict.into()))
         }
-        Action::Challenge { name, root, blocks } => {
+        VaultAction::Challenge { name, root, blocks } => {
             let root = root.map(|root| root.to_lowercase());
             tell_challenge(
                 ui,
@@ -185,7 +185,7 @@ pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
                 &context.replica()?.challenge_vault(&name, root.as_deref(), blocks as usize)?,
             )
         }
-        Action::Restore { dir, key, name, locations } => {
+        VaultAction::Restore { dir, key, name, locations } => {
             let (key, host) = (std::path::absolute(key)?, context.host.clone());
             let (replica, report) = Replica::restore_vault(
                 &context.cwd.join(dir),

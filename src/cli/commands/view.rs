@@ -20,11 +20,11 @@ pub struct Args {
     at: Option<String>,
     /// `sections` lists files and symlinks, and `md5sum` files only
     #[arg(long, value_enum, default_value = "table")]
-    format: Format,
+    format: ViewFormat,
 }
 
 #[derive(Clone, Copy, clap::ValueEnum)]
-enum Format {
+enum ViewFormat {
     Table,
     Sections,
     Md5sum,
@@ -42,10 +42,10 @@ pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
     };
     match args.format {
         _ if ui.json => ui.json(&serde_json::json!({ "items": items })).map(drop),
-        Format::Table => ui.write(|out| print_table(out, &items)),
-        Format::Sections => ui.write(|out| sections::print_view(out, &sums(|_| true))),
+        ViewFormat::Table => ui.write(|out| print_table(out, &items)),
+        ViewFormat::Sections => ui.write(|out| sections::print_view(out, &sums(|_| true))),
         // md5sum would follow a symlink.
-        Format::Md5sum => ui.write(|out| {
+        ViewFormat::Md5sum => ui.write(|out| {
             print_md5sum(out, &sums(|item| item.kind != ItemKind::Symlink), ui.is_terminal)
         }),
     }
