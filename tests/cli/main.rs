@@ -26,5 +26,6 @@ mod servers;
 mod stores;
 mod terminal;
 mod unrelated;
+mod upgrades;
 mod vaults;
 mod watch;
