@@ -6,6 +6,7 @@ mod data;
 mod history;
 mod large;
 mod measure;
+mod scale;
 mod small;
 mod watch;
 
@@ -13,7 +14,7 @@ use measure::Lab;
 
 type Part = (&'static str, fn(&Lab));
 
-const PARTS: [Part; 8] = [
+const PARTS: [Part; 9] = [
     ("small", small::beside_git),
     ("peers", small::beside_others),
     ("large", large::one_gibibyte),
@@ -21,6 +22,7 @@ const PARTS: [Part; 8] = [
     ("history", history::long_logs),
     ("files", history::many_files),
     ("records", history::many_records),
+    ("scale", scale::one_among_many),
     ("watch", watch::latency_and_idling),
 ];
 

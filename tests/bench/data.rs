@@ -2,6 +2,7 @@
 
 use std::fs::{self, File};
 use std::io::Write;
+use std::ops::Range;
 use std::path::Path;
 
 use fastrand::Rng;
@@ -18,10 +19,27 @@ pub fn text_files(dir: &Path, count: usize) {
             text += &words[(words.len() as f64).powf(rng.f64()) as usize - 1];
             text.push(if rng.u8(..12) == 0 { '\n' } else { ' ' });
         }
-        let dir = dir.join(format!("{}/{}", i / 1000, i / 20 % 50));
-        fs::create_dir_all(&dir).unwrap();
-        fs::write(dir.join(format!("{i}.txt")), text).unwrap();
+        write_file(dir, i, &text);
     }
+}
+
+/// Files of one line each, laid out like [`text_files`].
+pub fn tiny_files(dir: &Path, numbers: Range<usize>) {
+    for number in numbers {
+        write_file(dir, number, &format!("file {number}\n"));
+    }
+}
+
+pub fn path_of_file(number: usize) -> String {
+    format!("{}/{}/{number}.txt", number / 1000, number / 20 % 50)
+}
+
+fn write_file(dir: &Path, number: usize, text: &str) {
+    let path = dir.join(path_of_file(number));
+    if number.is_multiple_of(20) {
+        fs::create_dir_all(path.parent().unwrap()).unwrap();
+    }
+    fs::write(path, text).unwrap();
 }
 
 pub fn random_file(path: &Path, mebibytes: usize) {

@@ -12,6 +12,14 @@ use crate::small::{EDIT, FILES};
 
 const START: usize = 1_700_000_000_000;
 
+pub fn version_json(id: &str, text: &str) -> serde_json::Value {
+    let blob = hex::encode(sha1::Sha1::digest(format!("blob {}\0{text}", text.len())));
+    json!({
+        "id": id, "mode": "file", "size": text.len(), "mtime": [START / 1000, 0], "blob": blob,
+        "md5": hex::encode(md5::Md5::digest(text)), "blake3": blake3::hash(text.as_bytes()).to_string(),
+    })
+}
+
 /// A hub whose log has `entries` entries of `records` records each, which go round `files` files.
 fn write_log(lab: &Lab, hub: &str, (entries, records, files): (usize, usize, usize)) {
     lab.run(&format!("git init -q --bare {hub}; mkdir {hub}.seed; cd {hub}.seed; annexlog init; git push -q ../{hub} annexlog"));
@@ -30,11 +38,7 @@ fn write_log(lab: &Lab, hub: &str, (entries, records, files): (usize, usize, usi
         let (mut list, mut tree) = (Vec::new(), String::new());
         for number in entry * records..(entry + 1) * records {
             let (text, file) = (format!("version {number}\n"), number % files);
-            let blob = hex::encode(sha1::Sha1::digest(format!("blob {}\0{text}", text.len())));
-            let version = json!({
-                "id": id(number), "mode": "file", "size": text.len(), "mtime": [START / 1000, 0], "blob": blob,
-                "md5": hex::encode(md5::Md5::digest(&text)), "blake3": blake3::hash(text.as_bytes()).to_string(),
-            });
+            let version = version_json(&id(number), &text);
             let (op, was) = if number < files {
                 ("new_file", json!(null))
             } else {

@@ -1,6 +1,6 @@
 //! Times shell commands in a scratch directory, and prints rows of the table.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::process::{Command, Stdio};
 use std::time::Instant;
 
@@ -11,6 +11,16 @@ pub struct Cost {
     pub seconds: f64,
     /// Of the largest process.
     pub peak_mib: f64,
+}
+
+impl Cost {
+    /// The median time and the highest peak of each contender.
+    pub fn of_rounds<const N: usize>(rounds: &[[Self; N]]) -> [Self; N] {
+        std::array::from_fn(|i| Self {
+            seconds: median(rounds.iter().map(|round| round[i].seconds).collect()),
+            peak_mib: rounds.iter().map(|round| round[i].peak_mib).fold(0.0, f64::max),
+        })
+    }
 }
 
 pub struct Lab(tempfile::TempDir);
@@ -29,6 +39,11 @@ impl Lab {
             "[user]\nname = b\nemail = b@invalid\n[gc]\nauto = 0\n[init]\ndefaultBranch = main\n",
         )
         .unwrap();
+        let binary = std::env::var_os("BENCH_BINARY");
+        let binary = binary.unwrap_or_else(|| env!("CARGO_BIN_EXE_annexlog").into());
+        let binary = std::fs::canonicalize(binary).expect("BENCH_BINARY names no file");
+        std::fs::create_dir(lab.path("bin")).unwrap();
+        std::os::unix::fs::symlink(binary, lab.path("bin/annexlog")).unwrap();
         lab
     }
 
@@ -37,7 +52,7 @@ impl Lab {
     }
 
     pub fn command(&self, script: &str) -> Command {
-        let bin = Path::new(env!("CARGO_BIN_EXE_annexlog")).parent().unwrap();
+        let bin = self.path("bin");
         let mut command = Command::new("sh");
         command.args(["-ec", script]).current_dir(self.0.path()).stdout(Stdio::null());
         command
@@ -88,10 +103,7 @@ impl Lab {
         let rounds: Vec<[Cost; N]> = (0..runs)
             .map(|_| contenders.map(|(prepare, script)| self.time(prepare, script)))
             .collect();
-        std::array::from_fn(|i| Cost {
-            seconds: median(rounds.iter().map(|round| round[i].seconds).collect()),
-            peak_mib: rounds.iter().map(|round| round[i].peak_mib).fold(0.0, f64::max),
-        })
+        Cost::of_rounds(&rounds)
     }
 }
 
