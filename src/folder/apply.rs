@@ -160,6 +160,9 @@ pub fn update(
     for path in &wanted.too_deep {
         updater.block(path.clone(), Obstacle::Failed.into());
     }
+    if source.is_resuming() {
+        updater.doubt_blocked();
+    }
     disk.flush_dirs(&updater.touched)?;
     if !updater.touched.is_empty() || updater.index.held_back != held_before {
         updater.result.held_back = updater.lower_shield()?;
@@ -185,6 +188,24 @@ impl Updater<'_> {
 
     pub fn block(&mut self, path: RepoPath, Stop(reason, detail): Stop) {
         self.result.blocked.push(Blocked { path, reason, detail });
+    }
+
+    /// The user has changed a file since the crash, and may have had the old version or the new.
+    /// If the old one lives on elsewhere, no commit may claim to have replaced it.
+    fn doubt_blocked(&mut self) {
+        if self.result.blocked.is_empty() {
+            return;
+        }
+        let wanted = self.wanted.dirs().flat_map(|(_, _, files)| files);
+        let living: HashSet<_> = wanted.map(|(_, file, _)| file.version.id).collect();
+        for (dir, name) in self.result.blocked.iter().filter_map(|blocked| blocked.path.split()) {
+            if let Some(file) =
+                self.index.dirs.get_mut(&dir).and_then(|dir| dir.files.get_mut(&name))
+                && living.contains(&file.version.id)
+            {
+                (file.is_guess, self.result.index_changed) = (true, true);
+            }
+        }
     }
 
     pub fn touch(&mut self, dir: &RepoPath, name: &Name) {

@@ -25,7 +25,7 @@ pub struct Tracked {
     pub is_settled: bool,
     /// It was ignored at the last scan, so its absence is no deletion.
     pub is_ignored: bool,
-    /// The index was lost, and we cannot tell that the folder ever had this version.
+    /// After a lost index or a crash, we cannot tell that this is the version that the user had.
     pub is_guess: bool,
 }
 

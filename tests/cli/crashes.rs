@@ -295,3 +295,27 @@ fn syncs_come_in_the_stated_order_and_are_batched() {
     assert_in_order(&commit, &[&chunks[..], &manifests, &objects].concat());
     assert!(commit.matches("sync(").count() + commit.matches("syncfs(").count() <= 16, "{commit}");
 }
+
+#[test]
+#[cfg(debug_assertions)]
+fn a_change_after_a_crash_closes_no_version_that_the_user_did_not_have() {
+    let world = World::in_memory();
+    let (laptop, desktop) = world.pair(&[("a", "0")]);
+    laptop.sh("printf loser > a; annexlog commit");
+    desktop.sh("printf winner > a; annexlog sync");
+    laptop.sh("git fetch -q; cp -a . ../pristine");
+    let mut changed = 0;
+    for step in 1.. {
+        world.top().sh("rm -rf laptop; cp -a pristine laptop");
+        let run = Run::of(laptop.command("merge").env("ANNEXLOG_CRASH_AT", step.to_string()));
+        if run.code.is_some() {
+            break;
+        }
+        if laptop.read("a") == "winner" {
+            laptop.sh("printf later > a; annexlog commit");
+            assert!(laptop.tree().contains(&"a.conflict.laptop=loser".into()), "at step {step}");
+            changed += 1;
+        }
+    }
+    assert!(changed > 0);
+}
