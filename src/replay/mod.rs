@@ -15,6 +15,6 @@ mod tree;
 pub use listing::{Listed, Listing, Winner};
 pub use log::{History, Log, Step};
 pub use order::{Timed, assign_times};
-pub use slot::Live;
+pub use slot::{Live, Slot};
 pub use step::{Part, apply_step};
 pub use tree::{Tree, Undo};

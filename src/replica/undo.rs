@@ -13,7 +13,7 @@ use crate::model::{
     Collisions, Copy, DirId, Entry, Hash, Held, IdSource, Mode, Name, Place, Record, Removal,
     Version, VersionId,
 };
-use crate::replay::{Live, Tree, Undo};
+use crate::replay::{Slot, Tree, Undo, Winner};
 
 #[derive(Clone)]
 struct Standing {
@@ -23,6 +23,8 @@ struct Standing {
     /// Its name in the folder, which for a conflict copy is not that of `at`.
     name: Name,
     is_shown: bool,
+    /// It is a conflict copy only because a directory has its name.
+    has_lost_to_dir: bool,
     /// Another replica has committed the same content under the same name.
     is_shared: bool,
 }
@@ -30,8 +32,8 @@ struct Standing {
 struct Reverser<'a> {
     /// Each version that the entry replaced or deleted.
     earlier: HashMap<VersionId, Version>,
-    /// What the view had before the entry, under each name that it changed.
-    shown_before: HashMap<(DirId, Name), Option<Live>>,
+    /// What was there before the entry, under each name that it changed.
+    slots_before: HashMap<(DirId, Name), Box<Slot>>,
     /// The conflict copies that the entry deleted.
     settled: Vec<(Place, Version)>,
     /// Where each directory that it moved was before.
@@ -87,7 +89,7 @@ impl Reverser<'_> {
     /// What a record displaced without claiming to have seen it, as a new version, and the
     /// deletion of the conflict copy that it has become.
     fn displaced(&mut self, at: &Place) -> Option<(Version, Option<Record>)> {
-        let live = (*self.shown_before.get(&self.key(at)?)?)?;
+        let live = self.slots_before.get(&self.key(at)?)?.shown?;
         let copy = self.standing.get(&live.version.id).filter(|now| !now.is_shown);
         let deletion = copy.map(|copy| Record::Deleted {
             at: at.clone(),
@@ -95,6 +97,27 @@ impl Reverser<'_> {
             removal: Removal::ConflictCopy(copy.name.clone()),
         });
         Some((Version { id: self.ids.version(), ..live.version }, deletion))
+    }
+
+    /// A rename takes all conflict copies along. Those that its target had before must stay there.
+    fn leave_copies_behind(&mut self, rename: &Copy, records: &mut Vec<Record>) {
+        let key = self.key(&rename.to);
+        let before = key.as_ref().and_then(|key| self.slots_before.get(key));
+        for live in before.iter().flat_map(|slot| &slot.hidden) {
+            if let Some(now) = self.standing.get(&live.version.id)
+                && Some(&now.at) == key.as_ref()
+                && !now.is_shown
+            {
+                let removal = Removal::ConflictCopy(now.name.clone());
+                records.push(Record::Deleted {
+                    at: rename.to.clone(),
+                    was: Some(now.held),
+                    removal,
+                });
+                self.settled
+                    .push((rename.to.clone(), Version { id: self.ids.version(), ..live.version }));
+            }
+        }
     }
 
     /// Takes back an edit whose author could not tell what it replaced.
@@ -107,6 +130,13 @@ impl Reverser<'_> {
         Some([edit].into_iter().chain(deletion).collect())
     }
 
+    /// Whether the version was a conflict copy before the entry, of a name that no file has now.
+    fn was_lone_copy(&self, at: &Place, was: Held) -> bool {
+        let Some(key) = self.key(at).filter(|key| !self.taken.contains(key)) else { return false };
+        let before = self.slots_before.get(&key);
+        before.is_some_and(|slot| slot.hidden.iter().any(|live| live.version.id == was.version))
+    }
+
     /// Takes back a new version, unless someone has built on it since.
     fn withdraw(
         &mut self,
@@ -114,10 +144,13 @@ impl Reverser<'_> {
         version: &Version,
         was: Option<Held>,
     ) -> Option<Vec<Record>> {
-        let Standing { held, is_shown, name, .. } = self.untouched(at, version.id)?;
+        let Standing { held, is_shown, has_lost_to_dir, name, .. } =
+            self.untouched(at, version.id)?;
+        // A rival that has won has replaced the earlier version too, which a directory has not.
+        let has_no_rival = was.is_some_and(|was| has_lost_to_dir || self.was_lone_copy(at, was));
         let (at, held) = (at.clone(), Some(held));
         Some(vec![match was {
-            _ if !is_shown => {
+            _ if !is_shown && !has_no_rival => {
                 Record::Deleted { removal: Removal::ConflictCopy(name), at, was: held }
             }
             Some(_) => Record::Modified { at, version: self.earlier(was)?, was: held },
@@ -168,7 +201,9 @@ impl Reverser<'_> {
                         removal: Removal::Renamed,
                     },
                 };
-                vec![Record::Copied(Box::new(back)), vacated]
+                let mut records = vec![Record::Copied(Box::new(back)), vacated];
+                self.leave_copies_behind(copy, &mut records);
+                records
             }
             Record::Deleted { removal: Removal::Renamed, .. } => Vec::new(),
             Record::Deleted { at, was: None, removal: Removal::Plain } => {
@@ -263,7 +298,7 @@ impl Session<'_> {
             .filter_map(|record| if let Record::Moved { id, .. } = record { *id } else { None })
             .collect();
         let (mut earlier, mut origins) = (HashMap::new(), HashMap::new());
-        let mut shown_before = HashMap::new();
+        let mut slots_before = HashMap::new();
         for change in self.journal.overwritten_at(time)? {
             if let Undo::Slot((dir, name), slot) = change {
                 // A version that replay has derived is in no record.
@@ -273,7 +308,7 @@ impl Session<'_> {
                     }
                 }
                 let dir = self.log().tree.resolve(dir).unwrap_or(dir);
-                shown_before.entry((dir, name)).or_insert(slot.and_then(|slot| slot.shown));
+                slots_before.entry((dir, name)).or_insert(slot.unwrap_or_default());
             }
         }
         let mut older = self
@@ -313,7 +348,12 @@ impl Session<'_> {
                 let is_shared = is_shown && self.log().tree.has_twin(dir.id, &file.name);
                 let (held, look) = (file.live.held(), file.live.version.look());
                 let name = Name::clone(&file.name);
-                standing.insert(version, Standing { held, look, at, name, is_shown, is_shared });
+                let has_lost_to_dir =
+                    file.conflict.is_some_and(|conflict| conflict.winner == Winner::Directory);
+                standing.insert(
+                    version,
+                    Standing { held, look, at, name, is_shown, has_lost_to_dir, is_shared },
+                );
             }
         }
         let edits = entry
@@ -322,7 +362,7 @@ impl Session<'_> {
             .filter_map(|record| Some((record.was()?.file, record.version()?.id)));
         Ok(Reverser {
             earlier,
-            shown_before,
+            slots_before,
             settled: Vec::new(),
             origins,
             standing,

@@ -309,3 +309,26 @@ fn undo_overrides_no_later_move_and_no_shared_file() {
     crate::conflicts::race(&laptop, "printf 1 > same", &desktop, "printf 1 > same");
     assert_says(laptop.fails("undo"), "same was not reverted");
 }
+
+#[test]
+fn undoing_a_rename_leaves_the_targets_conflict_copy_where_it_was() {
+    let world = World::new();
+    let (laptop, desktop) = world.pair(&[("a", "0"), ("b", "other")]);
+    laptop.sh("printf 1 > a; annexlog sync");
+    desktop.sh("printf 2 > a; annexlog sync; mv b a; annexlog commit; annexlog undo");
+    assert_eq!(desktop.tree(), ["a.conflict.desktop=1", "a=2", "b=other"]);
+    desktop.ok("undo");
+    assert_eq!(desktop.tree(), ["a.conflict.desktop=1", "a=other"]);
+}
+
+#[test]
+fn undoing_an_edit_that_lost_to_a_directory_gives_the_earlier_version_back() {
+    for later in ["true", "rmdir a"] {
+        let world = World::new();
+        let (laptop, desktop) = world.pair(&[]);
+        laptop.sh("printf 1 > a; annexlog commit; printf 2 > a");
+        desktop.sh(&format!("mkdir a; annexlog commit; {later}; annexlog sync"));
+        laptop.sh("annexlog sync; annexlog undo");
+        assert_eq!(laptop.read("a.conflict.laptop"), "1");
+    }
+}
