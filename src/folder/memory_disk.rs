@@ -240,6 +240,12 @@ impl MemoryDisk {
         self.lock().tick()
     }
 
+    /// Moves its clock on to that of another disk.
+    pub fn catch_up(&self, time: Mtime) {
+        let mut state = self.lock();
+        state.ticks = state.ticks.max(time.0);
+    }
+
     pub fn die_after(&self, writes: Option<usize>) {
         self.budget.0.store(writes.map_or(i64::MAX, |writes| writes as i64), Ordering::Relaxed);
     }

@@ -137,13 +137,6 @@ impl Machine {
         }
     }
 
-    /// A copy of the whole folder, replica id and all.
-    pub fn duplicate(&self) -> Self {
-        let (index, log, known, steps) =
-            (self.index.clone(), self.log.clone(), self.known.clone(), self.steps.clone());
-        Self { id: self.id, disk: self.disk.duplicate(), index, log, known, steps }
-    }
-
     pub fn listing(&self) -> Listing<'_> {
         Listing::new(&self.log.tree, &self.log.notes)
     }
@@ -214,19 +207,5 @@ impl Machine {
             &self.disk,
             &Supply { universe, disk: &self.disk, is_resuming },
         )
-    }
-
-    /// Dies after so many writes, loses the index that it had in memory, and clears up as the next command would.
-    pub fn crash_in_update(&mut self, universe: &Universe, writes: usize) -> Result<()> {
-        let saved = self.index.clone();
-        self.disk.die_after(Some(writes));
-        self.update(universe, false)?;
-        self.disk.die_after(None);
-        self.index = saved;
-        folder::remove_litter(
-            &self.disk,
-            &folder::scan(&self.disk, &universe.git_tracked, &self.index, Default::default())?,
-        );
-        Ok(())
     }
 }

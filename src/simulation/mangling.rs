@@ -1,39 +1,44 @@
 //! Arbitrary and mutated bytes for every parser, and senseless records for replay: no panic, no hang.
 
+use std::collections::HashSet;
+use std::mem::discriminant;
 use std::sync::{Arc, LazyLock};
 
 use proptest::collection::vec;
 use proptest::prelude::*;
 
 use super::machine::{Machine, Universe};
-use super::script::Script;
-use super::{World, seeded};
+use super::story::{self, Reads};
+use super::{MemoryWorld, on_one_thread, seeded};
 use crate::content::Manifest;
 use crate::model::{Entry, EntryId, Hash, json, key_file};
 use crate::replica::state;
 
-/// A world with every kind of record in it.
-static SAMPLE: LazyLock<World> = LazyLock::new(|| {
+/// The entries and the state of a replica that has every kind of record.
+struct Sample {
+    entries: Vec<Entry>,
+    local: state::Local,
+    replayed: state::Replayed,
+}
+
+static SAMPLE: LazyLock<Sample> = LazyLock::new(|| {
     let played = |seed| {
-        let script = Script::from_seed(seed);
-        let mut world = World::new(&script);
-        world.play(&script).unwrap();
-        world
+        let mut world = MemoryWorld::new(false);
+        story::play(&mut world, &story::script(seed, false), Reads::Skipped, None).unwrap();
+        let entries = world.entries(0).unwrap().into_iter().map(|(_, entry)| entry).collect();
+        let state::State { local, replayed } = world.state(0);
+        Some(Sample { entries, local: local?, replayed: replayed? })
     };
-    (0..40)
-        .map(played)
-        .max_by_key(|world| {
-            world.universe.entries.values().map(|entry| entry.records.len()).sum::<usize>()
-        })
-        .unwrap()
+    let variety = |sample: &Sample| {
+        let records = Vec::from_iter(sample.entries.iter().flat_map(|entry| &entry.records));
+        let kinds: HashSet<_> = records.iter().map(|record| discriminant(*record)).collect();
+        (kinds.len(), records.len())
+    };
+    on_one_thread(|| (0..100).filter_map(played).max_by_key(variety).unwrap())
 });
 
 fn sample_entries() -> Vec<Vec<u8>> {
-    SAMPLE
-        .all_entries()
-        .iter()
-        .map(|id| json::encode(&SAMPLE.universe.entries[id]).unwrap())
-        .collect()
+    SAMPLE.entries.iter().map(|entry| json::encode(entry).unwrap()).collect()
 }
 
 /// One of the samples after a few cuts, overwrites and splices, or else noise.
@@ -64,11 +69,10 @@ fn mangled(samples: Vec<Vec<u8>>) -> impl Strategy<Value = Vec<u8>> {
 }
 
 fn state_parts() -> Vec<Vec<u8>> {
-    let machine = &SAMPLE.machines[0];
-    let local = state::Local { index: machine.index.clone(), ..Default::default() };
-    let replayed =
-        state::Replayed { tip: Default::default(), log: machine.log.clone(), journal_top: None };
-    vec![postcard::to_stdvec(&local).unwrap(), postcard::to_stdvec(&replayed).unwrap()]
+    vec![
+        postcard::to_stdvec(&SAMPLE.local).unwrap(),
+        postcard::to_stdvec(&SAMPLE.replayed).unwrap(),
+    ]
 }
 
 proptest! {
@@ -98,7 +102,7 @@ proptest! {
         let decoded = state::decode(&state::frame([&body, &body]).concat());
         prop_assert!(!body.is_empty() || decoded.local.is_none());
         if let Some(local) = state::decode(&file).local {
-            prop_assert_eq!(&local.index, &SAMPLE.machines[0].index);
+            prop_assert_eq!(&local.index, &SAMPLE.local.index);
         }
     }
 
@@ -119,8 +123,7 @@ proptest! {
     /// Real records in any order, any number of times: ids that repeat, and ids that nothing has made.
     #[test]
     fn senseless_records_leave_a_sound_tree(entries in vec((0..6u64, vec(any::<prop::sample::Index>(), 1..8)), 1..8)) {
-        let ids = SAMPLE.all_entries();
-        let records: Vec<_> = ids.iter().flat_map(|id| &SAMPLE.universe.entries[id].records).collect();
+        let records: Vec<_> = SAMPLE.entries.iter().flat_map(|entry| &entry.records).collect();
         let mut universe = Universe::default();
         for (i, (timestamp, picks)) in entries.iter().enumerate() {
             let mut entry = Entry { records: picks.iter().map(|pick| (*pick.get(&records)).clone()).collect(), ..Entry::default() };

@@ -107,7 +107,6 @@ impl World {
     }
 
     /// For tests that run thousands of commands, and would spend their time waiting for syncs.
-    #[cfg(debug_assertions)]
     pub fn in_memory() -> Self {
         let memory = Path::new("/dev/shm");
         Self::for_user(None, if memory.is_dir() { memory.into() } else { std::env::temp_dir() })

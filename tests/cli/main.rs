@@ -19,11 +19,14 @@ mod names;
 mod peers;
 mod power_cuts;
 mod random_runs;
+mod real_world;
 mod repair;
 mod replay;
 mod seeing_changes;
 mod servers;
 mod stores;
+#[path = "../../src/simulation/story/mod.rs"]
+mod story;
 mod terminal;
 mod unrelated;
 mod upgrades;

@@ -1,10 +1,14 @@
 //! Random stories through the real binary and the real file system.
 
 use std::fs;
+use std::process::Command;
 
 use fastrand::Rng;
 
+use crate::deletions::with_mounts;
 use crate::harness::*;
+use crate::real_world::RealWorld;
+use crate::story;
 
 /// One random change. Returns the text of a file that it wrote. A change that the file system
 /// refuses does nothing.
@@ -37,44 +41,30 @@ pub fn random_change(folder: &Folder<'_>, rng: &mut Rng) -> Option<String> {
     None
 }
 
-fn play(seed: u64) {
-    let (world, rng) = (World::new(), &mut Rng::with_seed(seed));
-    let folders: Vec<Folder<'_>> =
-        (0..rng.usize(2..=4)).map(|i| world.replica(&format!("r{i}"))).collect();
-    for (i, folder) in folders.iter().enumerate() {
-        folder.git(&format!("remote add peer ../r{}", (i + 1) % folders.len()));
-    }
-    for step in 0..30 {
-        let folder = &folders[rng.usize(..folders.len())];
-        world.clock.set(Some(
-            [0, 1000 + step / 4, 1000 + step / 4, 4_102_444_800_000]
-                [rng.usize(..if step < 25 { 3 } else { 4 })],
-        ));
-        let written: Vec<String> =
-            (0..rng.usize(..4)).filter_map(|_| random_change(folder, rng)).collect();
-        let is_there = |text: &&String| folder.tree().iter().any(|item| item.ends_with(*text));
-        let uncommitted: Vec<&String> = written.iter().filter(is_there).collect();
-        match rng.u8(..6) {
-            0 => drop(folder.ok("commit --allow-mass-delete")),
-            1 => drop(folder.ok("sync peer --allow-mass-delete")),
-            2 => {
-                folder.git("fetch -q --all");
-                assert!(matches!(folder.run("merge").code, Some(0 | 1)));
-            }
-            _ => drop(folder.ok("sync origin --allow-mass-delete")),
-        }
-        // Nobody else has seen these, so nobody can have replaced them.
-        assert!(uncommitted.iter().all(is_there), "seed {seed} lost fresh work at step {step}");
-    }
-    folders.iter().for_each(|folder| drop(folder.ok("sync --allow-mass-delete")));
-    converge(&folders.iter().collect::<Vec<_>>());
-    assert_eq!(world.clone("fresh").tree(), folders[0].tree());
+struct RealStage {
+    can_mount: bool,
 }
 
-#[test]
-fn random_stories_end_with_identical_folders() {
-    for seed in 0..rounds("STORIES", 6) {
-        println!("seed {seed}");
-        play(seed);
+impl story::Stage for RealStage {
+    fn world(&self, _: &story::Script) -> Box<dyn story::world::World> {
+        Box::new(RealWorld::new())
     }
+
+    fn can_mount(&self) -> bool {
+        self.can_mount
+    }
+}
+
+/// Runs itself again with mounts of its own, where the system allows that.
+#[test]
+fn random_stories_lose_nothing_and_end_with_identical_folders() {
+    const INSIDE: &str = "ANNEXLOG_TEST_HAS_OWN_MOUNTS";
+    let can_mount = std::env::var_os(INSIDE).is_some();
+    if can_mount || with_mounts(&World::new().top(), "true").is_none() {
+        return story::play_seeds(&RealStage { can_mount }, ("STORIES", 12), |work| work());
+    }
+    let mut again = Command::new("unshare");
+    again.arg("-rm").arg(std::env::current_exe().unwrap()).env(INSIDE, "1");
+    let run = Run::of(again.args(["random_runs::random_stories", "--nocapture"]));
+    assert_says(run.ok(), "1 passed");
 }

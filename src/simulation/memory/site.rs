@@ -90,6 +90,23 @@ impl MemorySite {
         self.repo.config().remotes.push(remote);
     }
 
+    pub fn remove_remote(&self, name: &str) {
+        self.repo.config().remotes.retain(|remote| remote.name != name);
+        self.place.history().remote_tips.remove(name);
+    }
+
+    /// As plain git does, but for the newest `omitted` commits.
+    pub fn fetch(&self, name: &str, place: &Place, omitted: usize) -> Result<()> {
+        let (theirs, mut ours) = (place.history(), self.place.history());
+        if let Some(tip) = theirs.tip
+            && let Some(commit) = theirs.beyond(tip, None)?.iter().rev().nth(omitted)
+        {
+            ours.copy_from(&theirs, commit.id)?;
+            ours.remote_tips.insert(name.into(), commit.id);
+        }
+        Ok(())
+    }
+
     /// As `rm -r .git/annexlog` does.
     pub fn lose_cache(&self) {
         self.cache.files().clear();

@@ -1,0 +1,311 @@
+//! The world of the simulation: real replicas whose disks, repositories and stores are in memory.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+
+use anyhow::{Result, ensure};
+
+use super::machine::{Machine, Universe};
+use super::memory::{MemorySite, Network, Place};
+use super::story::folder::{self, Folder};
+use super::story::world::{
+    Birth, Command, Fault, FileOperation, MOUNT_POINT, Outcome, Remote, Verdict, World,
+    replica_name,
+};
+use crate::content::Manifest;
+use crate::folder::Skip;
+use crate::folder::memory_disk::Quirks;
+use crate::model::{Entry, EntryId, Hash, Mode, RepoPath};
+use crate::os::Kind;
+use crate::replica::history::When;
+use crate::replica::report::{CommitReport, Failure, MergeReport};
+use crate::replica::resolve::Resolution;
+use crate::replica::settings::Setting;
+use crate::replica::site::Site;
+use crate::replica::{CommitOptions, Replica, state};
+
+const REMOVABLE_DEVICE: u64 = 1;
+
+pub struct MemoryWorld {
+    network: Arc<Network>,
+    quirks: Quirks,
+    hub: Arc<Place>,
+    other_hub: Arc<Place>,
+    sites: BTreeMap<usize, Arc<MemorySite>>,
+}
+
+fn mode_of(kind: folder::Kind) -> Mode {
+    match kind {
+        folder::Kind::Plain => Mode::File,
+        folder::Kind::Executable => Mode::Executable,
+        folder::Kind::Symlink => Mode::Symlink,
+    }
+}
+
+fn kind_of(mode: Mode) -> folder::Kind {
+    match mode {
+        Mode::File => folder::Kind::Plain,
+        Mode::Executable => folder::Kind::Executable,
+        Mode::Symlink => folder::Kind::Symlink,
+    }
+}
+
+fn repo_path(path: &str) -> RepoPath {
+    if path.is_empty() { RepoPath::root() } else { RepoPath::new(path.as_bytes()).unwrap() }
+}
+
+impl Outcome {
+    fn done() -> Self {
+        Self { has_report: true, is_complete: true, ..Self::default() }
+    }
+
+    fn complain(&mut self, complaint: &str) {
+        self.is_complete = false;
+        self.complaints += &format!("({complaint})");
+    }
+
+    fn with_failures(mut self, failures: impl IntoIterator<Item = Failure>) -> Self {
+        failures.into_iter().for_each(|failure| self.complain(&failure.error));
+        self
+    }
+
+    fn with_merge(mut self, merge: MergeReport) -> Self {
+        self.merged += merge.entries;
+        for blocked in merge.folder.blocked {
+            self.complain(&format!("{}: {}", blocked.path, blocked.detail));
+        }
+        self.with_failures(merge.failures)
+    }
+
+    fn of_commit(commit: CommitReport) -> Self {
+        let mut outcome = Self { entry: commit.entry.map(|id| id.to_string()), ..Self::done() };
+        commit.missed().for_each(|missed| outcome.complain(&missed.detail));
+        let held_back = commit.skipped.iter().filter(|skipped| skipped.reason == Skip::HeldBack);
+        outcome.held_back = held_back.map(|skipped| skipped.path.clone()).collect();
+        outcome.with_merge(commit.merge)
+    }
+}
+
+fn execute(replica: &Replica, command: &Command) -> Result<Outcome> {
+    let done = Outcome::done();
+    Ok(match command {
+        &Command::Commit { allow_mass_delete, ref include } => {
+            let include = include.iter().map(|path| repo_path(path)).collect();
+            let options = CommitOptions { allow_mass_delete, include, ..CommitOptions::default() };
+            Outcome::of_commit(replica.commit(&options)?)
+        }
+        &Command::Sync { allow_mass_delete, remote } => {
+            let options = CommitOptions { allow_mass_delete, ..CommitOptions::default() };
+            let report = replica.sync(&[remote.name()], &options)?;
+            let failures = report.remotes.into_iter().filter_map(|remote| remote.failure);
+            let outcome = Outcome::of_commit(report.commit).with_merge(report.merge);
+            outcome.with_failures(failures.chain(report.large.failures))
+        }
+        Command::Merge => done.with_merge(replica.merge()?),
+        Command::Status => replica.status().map(|_| done)?,
+        Command::Undo => Outcome::of_commit(replica.undo(true)?),
+        Command::Restore { path, when } => {
+            let when = match when.strip_suffix('~') {
+                Some(id) => When::Before(id.into()),
+                None if when == "now" => When::Latest,
+                None => When::Entry(when.clone()),
+            };
+            let report = replica.restore(&repo_path(path), &when, None)?;
+            let merge = MergeReport { folder: report.folder, ..MergeReport::default() };
+            done.with_merge(merge).with_failures(report.failures)
+        }
+        Command::Resolve { path, keep } => {
+            let resolution = keep.clone().map_or(Resolution::Merge, Resolution::Keep);
+            Outcome::of_commit(replica.resolve(&repo_path(path), &resolution)?)
+        }
+        Command::Drop(path) => done.with_failures(replica.drop_files(&[repo_path(path)])?.failures),
+        Command::Get(path) => {
+            let (transfer, merge) = replica.get(&[repo_path(path)])?;
+            done.with_failures(transfer.failures).with_merge(merge)
+        }
+        Command::Fsck(None) => {
+            done.with_failures(replica.fsck_above_git(Default::default())?.failures)
+        }
+        Command::Fsck(Some(remote)) => {
+            done.with_failures(replica.fsck(Some(&remote.name()))?.failures)
+        }
+        Command::StoreDead(remote) => replica.declare_dead(&remote.name()).map(|_| done)?,
+        Command::Config(key, value) => {
+            let setting = Setting::ALL.into_iter().find(|setting| setting.name() == *key).unwrap();
+            replica.set_setting(setting, value).map(|()| done)?
+        }
+    })
+}
+
+impl MemoryWorld {
+    pub fn new(lacks_birth_times: bool) -> Self {
+        let (network, quirks) =
+            (Network::new(1), Quirks { lacks_birth_times, ..Quirks::default() });
+        let (hub, other_hub) = (network.add_place(), network.add_place());
+        Self { network, quirks, hub, other_hub, sites: BTreeMap::new() }
+    }
+
+    fn place(&self, remote: Remote) -> &Place {
+        match remote {
+            Remote::Hub => &self.hub,
+            Remote::OtherHub => &self.other_hub,
+            Remote::Peer(replica) => &self.sites[&replica].place,
+        }
+    }
+
+    /// Two users never write at the same instant.
+    fn site_with_latest_time(&self, replica: usize) -> &Arc<MemorySite> {
+        let site = &self.sites[&replica];
+        self.sites.values().for_each(|other| site.disk.catch_up(other.disk.now()));
+        site
+    }
+
+    pub fn state(&self, replica: usize) -> state::State {
+        state::load(self.sites[&replica].cache(), None)
+    }
+
+    /// Parents first.
+    pub fn entries(&self, replica: usize) -> Result<Vec<(EntryId, Entry)>> {
+        let (repo, mut entries) = (self.sites[&replica].repo()?, Vec::new());
+        for id in repo.new_commits(repo.tip().unwrap(), None)?.ids {
+            entries.extend(repo.read_entry(id)?.map(|entry| (id, entry)));
+        }
+        Ok(entries)
+    }
+
+    fn check_replay(&self, replicas: &[usize]) -> Result<()> {
+        let (mut universe, mut fresh) = (Universe::default(), Machine::new(0, Quirks::default()));
+        let entries = self.entries(0)?;
+        let ids = entries.iter().map(|(id, _)| *id).collect();
+        universe.entries.extend(entries.into_iter().map(|(id, entry)| (id, Arc::new(entry))));
+        fresh.receive(&universe, ids)?;
+        for &replica in replicas {
+            let tree = self.state(replica).replayed.unwrap().log.tree;
+            ensure!(tree == fresh.log.tree, "r{replica}'s differs from replay from nothing");
+        }
+        Ok(())
+    }
+}
+
+impl World for MemoryWorld {
+    fn create(&mut self, replica: usize, birth: Birth) {
+        let site = match birth {
+            Birth::CopyOf(original) => self.sites[&original].duplicate(),
+            _ => self.network.add_replica(&replica_name(replica), self.quirks).unwrap(),
+        };
+        if let Birth::Clone = birth {
+            site.add_remote(&Remote::Hub.name(), &self.hub);
+            site.fetch(&Remote::Hub.name(), &self.hub, 0).unwrap();
+            assert!(site.at(1000).merge().unwrap().is_complete());
+        }
+        self.sites.insert(replica, site);
+    }
+
+    fn folder(&self, replica: usize) -> Folder {
+        let mut folder = Folder::default();
+        for (path, item) in self.sites[&replica].disk.snapshot() {
+            match item {
+                Some((bytes, mode)) => folder.add_file(&path, &bytes, kind_of(mode)),
+                None => folder.add_dir(&path),
+            }
+        }
+        folder
+    }
+
+    fn operate(&mut self, replica: usize, operation: FileOperation<'_>) -> bool {
+        let disk = &self.site_with_latest_time(replica).disk;
+        match operation {
+            FileOperation::Create(path, text, kind) => {
+                return disk.add(path, Kind::File, mode_of(kind), text.as_bytes()).is_ok();
+            }
+            FileOperation::MakeDir(path) => {
+                return disk.add(path, Kind::Directory, Mode::File, b"").is_ok();
+            }
+            FileOperation::Rename(from, to) => return disk.move_path(from, to, true).is_ok(),
+            FileOperation::Overwrite(path, text, kind) => {
+                disk.edit(path, |bytes, mode| (*bytes, *mode) = (text.into(), mode_of(kind)))
+            }
+            FileOperation::RemoveAll(path) => disk.remove_all(path),
+        }
+        true
+    }
+
+    fn run(
+        &mut self,
+        replica: usize,
+        command: &Command,
+        clock: u64,
+        crash_after: Option<usize>,
+    ) -> Outcome {
+        let (site, writes) =
+            (self.site_with_latest_time(replica), crash_after.unwrap_or(u32::MAX as usize));
+        let outcome = match site.crash_after(writes, clock, |replica| execute(replica, command)) {
+            Some(Ok(outcome)) => outcome,
+            Some(Err(error)) => {
+                Outcome { complaints: format!("({error:#})"), ..Outcome::default() }
+            }
+            None => {
+                let complaints = format!("and dies after {writes} writes");
+                Outcome { has_crashed: true, complaints, ..Outcome::default() }
+            }
+        };
+        if outcome.merged > 0
+            && let Some(replayed) = self.state(replica).replayed
+        {
+            replayed.log.tree.check_shape().unwrap();
+        }
+        outcome
+    }
+
+    fn add_remote(&mut self, replica: usize, remote: Remote) {
+        self.sites[&replica].add_remote(&remote.name(), self.place(remote));
+    }
+
+    fn remove_remote(&mut self, replica: usize, remote: Remote) {
+        self.sites[&replica].remove_remote(&remote.name());
+    }
+
+    fn fetch(&mut self, replica: usize, peer: usize, omitted: usize) {
+        self.sites[&replica].fetch(&replica_name(peer), &self.sites[&peer].place, omitted).unwrap();
+    }
+
+    fn inject(&mut self, replica: usize, fault: Fault<'_>) {
+        let site = &self.sites[&replica];
+        match fault {
+            Fault::LoseCache => site.lose_cache(),
+            Fault::LoseHubStore => self.hub.objects().clear(),
+            Fault::Rot(store, content) => {
+                let mut objects = self.place(store).objects();
+                let chunks = objects.values_mut().filter(|bytes| *bytes == content.as_bytes());
+                chunks.for_each(|bytes| bytes.make_ascii_uppercase());
+            }
+            Fault::Plug => site.disk.plug_in(REMOVABLE_DEVICE, MOUNT_POINT).unwrap(),
+            Fault::Unplug => site.disk.unplug(REMOVABLE_DEVICE).unwrap(),
+        }
+    }
+
+    fn chunks(&self, store: Remote) -> Vec<String> {
+        let objects = self.place(store).objects();
+        let manifests = objects.iter().filter(|(key, _)| key.starts_with(Manifest::DIR));
+        let chunks =
+            manifests.flat_map(|(_, text)| Manifest::decode(Hash::of(text), text).unwrap().0);
+        let stored = chunks.filter_map(|chunk| objects.get(&chunk.key()));
+        stored.map(|bytes| String::from_utf8(bytes.clone()).unwrap()).collect()
+    }
+
+    fn logged<'a>(&mut self, replica: usize, contents: &[&'a str]) -> Vec<&'a str> {
+        let entries = self.entries(replica).unwrap();
+        let records = entries.iter().flat_map(|(_, entry)| &entry.records);
+        let logged: BTreeSet<Hash> =
+            records.filter_map(|record| Some(record.version()?.content.blake3)).collect();
+        contents
+            .iter()
+            .copied()
+            .filter(|text| logged.contains(&Hash::of(text.as_bytes())))
+            .collect()
+    }
+
+    fn check_insides(&mut self, replicas: &[usize]) -> Verdict {
+        self.check_replay(replicas).map_err(|error| format!("bad replay: {error:#}"))
+    }
+}

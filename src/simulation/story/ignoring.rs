@@ -1,0 +1,54 @@
+//! The oracle's own reading of ignore files. It knows `*`, `!` and a final `/`.
+
+use super::folder::{Folder, Kind, join, name, parent, stem};
+
+/// In order of precedence.
+pub const IGNORE_FILES: [&str; 2] = [".annexlogignore", ".gitignore"];
+
+pub fn is_ignore_file(path: &str) -> bool {
+    IGNORE_FILES.contains(&name(path))
+}
+
+fn matches(pattern: &str, name: &str) -> bool {
+    match pattern.split_once('*') {
+        None => pattern == name,
+        Some((start, rest)) => name
+            .strip_prefix(start)
+            .is_some_and(|tail| (0..=tail.len()).any(|skip| matches(rest, &tail[skip..]))),
+    }
+}
+
+/// The path and the directories above it, but for the top.
+fn upwards(path: &str) -> impl Iterator<Item = &str> {
+    std::iter::successors(Some(path), |path| Some(parent(path))).take_while(|path| !path.is_empty())
+}
+
+fn covers(folder: &Folder, dir: &str, name: &str, is_dir: bool) -> bool {
+    for ignore_file in IGNORE_FILES {
+        for above in upwards(dir).chain([""]) {
+            let file = folder.file(&join(above, ignore_file));
+            let Some(file) = file.filter(|file| file.kind != Kind::Symlink) else { continue };
+            for line in file.text().lines().rev().filter(|line| !line.starts_with('#')) {
+                let pattern = line.trim_start_matches('!');
+                if matches(if is_dir { pattern.trim_end_matches('/') } else { pattern }, name) {
+                    return !line.starts_with('!');
+                }
+            }
+        }
+    }
+    false
+}
+
+/// A name of annexlog's making goes by the one that it was made from, and a user cannot always
+/// tell who made a name. So this holds only if the rules cover both.
+pub fn is_ignored(folder: &Folder, path: &str) -> bool {
+    upwards(path).any(|path| {
+        let covers = |name| covers(folder, parent(path), name, folder.has_dir(path));
+        covers(name(path)) && covers(stem(path))
+    })
+}
+
+/// Whether the rules cover the path as it is spelt.
+pub fn may_be_ignored(folder: &Folder, path: &str) -> bool {
+    upwards(path).any(|path| covers(folder, parent(path), name(path), folder.has_dir(path)))
+}

@@ -1,0 +1,417 @@
+//! Judges a story by what its users did and saw. It never reads a record of the log.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::folder::{
+    File, Folder, Text, behind_stub, is_conflict_copy, is_within, label, name, parent, stem,
+};
+use super::ignoring::{is_ignore_file, is_ignored, may_be_ignored};
+use super::places::Places;
+use super::world::{Command, MOUNT_POINT, Outcome, Verdict};
+
+/// What the user of one replica remembers.
+#[derive(Clone, Default)]
+struct Memory {
+    /// The folder without the user's uncommitted changes.
+    agreed: Folder,
+    /// Nothing has come since a command brought the whole folder in line with the log.
+    is_current: bool,
+    /// The folder before and after the last commit. After a crash, several may be the last.
+    last_commits: Vec<(Folder, Folder)>,
+    /// What an undo must give, as long as the folder is as its last commit left it.
+    undo_gives: Option<Folder>,
+    /// Contents that were ignored here, and that this user has not brought into the open.
+    private: BTreeSet<Text>,
+    has_lost_cache: bool,
+}
+
+#[derive(Default)]
+pub struct Oracle {
+    memories: BTreeMap<usize, Memory>,
+    written: BTreeSet<Text>,
+    /// Contents that a user who saw them has removed or replaced.
+    given_up: BTreeSet<Text>,
+    /// Contents that a user has offered to a commit.
+    published: BTreeSet<Text>,
+    /// Those that a commit has surely taken.
+    committed: BTreeSet<Text>,
+    /// Each content with a path at which the log may have it. Any other file is uncommitted work.
+    recorded: BTreeSet<(Text, Text)>,
+    places: Places,
+    pub has_ignore_rules: bool,
+}
+
+/// What an undo must bring back. A conflict copy may come back in another replica's name.
+fn outline(folder: &Folder) -> Vec<(String, Option<File>)> {
+    let describe = |(path, item): (&Text, &Option<File>)| match item {
+        Some(_) if is_conflict_copy(path) => {
+            (format!("{}/{}.conflict", parent(path), stem(path)), item.clone())
+        }
+        _ => (path.to_string(), item.clone()),
+    };
+    let mut outline: Vec<_> = folder.filled().items.iter().map(describe).collect();
+    outline.sort();
+    outline.dedup();
+    outline
+}
+
+fn recorded_as(path: &str, file: &File) -> (Text, Text) {
+    (file.content.clone(), if file.is_stub() { behind_stub(path) } else { path }.into())
+}
+
+impl Oracle {
+    fn memory(&mut self, replica: usize) -> &mut Memory {
+        self.memories.entry(replica).or_default()
+    }
+
+    pub fn is_current(&self, replica: usize) -> bool {
+        self.memories[&replica].is_current
+    }
+
+    pub fn note_new_replica(&mut self, replica: usize, folder: &Folder, original: Option<usize>) {
+        *self.memory(replica) = match original {
+            Some(original) => self.memories[&original].clone(),
+            None => Memory { agreed: folder.clone(), is_current: true, ..Memory::default() },
+        };
+        self.recorded.extend(folder.files().map(|(path, file)| recorded_as(path, file)));
+    }
+
+    /// Entries have come, or a disk has come or gone.
+    pub fn note_disturbance(&mut self, replica: usize) {
+        let memory = self.memory(replica);
+        (memory.is_current, memory.undo_gives) = (false, None);
+    }
+
+    pub fn note_lost_cache(&mut self, replica: usize) {
+        self.memory(replica).has_lost_cache = true;
+    }
+
+    fn note_intent(&mut self, before: &Folder, after: &Folder, moves: &[(String, String)]) {
+        self.places.note(before, after, moves);
+        // A file under the name that a stub stands for replaces the stub's.
+        for (before, after) in [(before, after), (&before.filled(), &after.filled())] {
+            for (_, file) in before.files() {
+                if after.count(&file.content) < before.count(&file.content) {
+                    self.given_up.insert(file.content.clone());
+                }
+            }
+        }
+    }
+
+    /// The user has turned `before` into `after`, by hand or by a command that does just that.
+    pub fn note_edit(
+        &mut self,
+        replica: usize,
+        (before, after): (&Folder, &Folder),
+        moves: &[(String, String)],
+    ) {
+        self.note_intent(before, after, moves);
+        for (path, file) in after.files() {
+            self.written.insert(file.content.clone());
+            self.has_ignore_rules |= is_ignore_file(path);
+            // Moving a committed file makes no new work.
+            for (from, to) in moves.iter().filter(|(_, to)| is_within(path, to)) {
+                if self
+                    .recorded
+                    .contains(&recorded_as(&format!("{from}{}", &path[to.len()..]), file))
+                {
+                    self.recorded.insert(recorded_as(path, file));
+                }
+            }
+        }
+        self.note_disclosures(replica, before, after);
+        if before != after {
+            self.memory(replica).undo_gives = None;
+        }
+    }
+
+    /// Users publish a file by putting it in the open, or by changing the rules around it.
+    fn note_disclosures(&mut self, replica: usize, before: &Folder, after: &Folder) {
+        if !self.has_ignore_rules {
+            return;
+        }
+        let rules = |folder: &Folder| -> Vec<(Text, File)> {
+            let rules = folder.files().filter(|(path, _)| is_ignore_file(path));
+            rules.map(|(path, file)| (path.clone(), file.clone())).collect()
+        };
+        let has_new_rules = rules(before) != rules(after);
+        self.note_ignored(replica, after);
+        for (path, file) in after.files().filter(|(path, _)| !is_ignored(after, path)) {
+            if has_new_rules || before.file(path) != Some(file) {
+                self.memory(replica).private.remove(&file.content);
+            }
+        }
+    }
+
+    fn note_ignored(&mut self, replica: usize, folder: &Folder) {
+        for (_, file) in folder.files().filter(|(path, _)| is_ignored(folder, path)) {
+            let mut twins = folder.files().filter(|(_, twin)| twin.content == file.content);
+            if twins.all(|(path, _)| is_ignored(folder, path)) {
+                self.memory(replica).private.insert(file.content.clone());
+            }
+        }
+    }
+
+    /// Checks what a command has done to its folder, and remembers it.
+    pub fn judge(
+        &mut self,
+        replica: usize,
+        (command, outcome): (&Command, &Outcome),
+        (before, after): (&Folder, &Folder),
+    ) -> Verdict {
+        if outcome.merged > 0 || outcome.has_crashed {
+            self.note_disturbance(replica);
+        }
+        if command.records() {
+            self.note_offer(replica, (command, outcome), before, after)?;
+            self.check_commit_without_rival(replica, outcome, before, after)?;
+        }
+        self.check_uncommitted_work(before, after)?;
+        match command {
+            Command::Undo => self.judge_undo(replica, outcome, before, after)?,
+            Command::Restore { .. } => self.note_edit(replica, (before, after), &[]),
+            Command::Resolve { path, .. } => {
+                self.note_resolve(replica, path, outcome, before, after)
+            }
+            _ => {}
+        }
+        for (path, file) in after.files().filter(|(path, file)| before.file(path) != Some(file)) {
+            if self.published.contains(&file.content) {
+                self.recorded.insert(recorded_as(path, file));
+            }
+        }
+        if self.has_ignore_rules {
+            self.note_ignored(replica, after);
+        }
+        self.note_agreement(replica, (command, outcome), before, after);
+        Ok(())
+    }
+
+    /// Notes what a commit was free to take. What nobody else has seen, nobody can have replaced.
+    fn note_offer(
+        &mut self,
+        replica: usize,
+        (command, outcome): (&Command, &Outcome),
+        before: &Folder,
+        after: &Folder,
+    ) -> Verdict {
+        let was_published = self.published.clone();
+        for (path, file) in before.files() {
+            if self.has_ignore_rules && is_ignored(before, path) {
+                continue;
+            }
+            // A crash may come between the loss of a race and the conflict copy.
+            let must_stay = !was_published.contains(&file.content) && !outcome.has_crashed;
+            if must_stay && after.count(&file.content) == 0 {
+                return Err(format!("work destroyed: {path}, {file:?}, was new and is gone"));
+            }
+            self.recorded.insert(recorded_as(path, file));
+            if matches!(command, Command::Commit { include, .. } if include.iter().any(|top| is_within(path, top)))
+            {
+                self.memory(replica).private.remove(&file.content);
+            }
+            if !self.memory(replica).private.contains(&file.content) {
+                self.published.insert(file.content.clone());
+                let is_left_out = self.has_ignore_rules
+                    && (may_be_ignored(before, path) || !outcome.held_back.is_empty());
+                if outcome.is_complete && !is_left_out {
+                    self.committed.insert(file.content.clone());
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Such a file may only travel with its directory.
+    fn check_uncommitted_work(&self, before: &Folder, after: &Folder) -> Verdict {
+        let mut remaining: Vec<_> = after.files().map(|(path, file)| (name(path), file)).collect();
+        for (path, file) in before.files().filter(|(_, file)| !file.is_stub()) {
+            if !self.recorded.contains(&recorded_as(path, file)) {
+                let Some(found) = remaining.iter().position(|left| *left == (name(path), file))
+                else {
+                    return Err(format!("work destroyed: {path}, {file:?}, was not committed"));
+                };
+                remaining.swap_remove(found);
+            }
+        }
+        Ok(())
+    }
+
+    /// A commit ends by bringing the folder in line with the log, which must find nothing to do.
+    fn check_commit_without_rival(
+        &self,
+        replica: usize,
+        outcome: &Outcome,
+        before: &Folder,
+        after: &Folder,
+    ) -> Verdict {
+        let memory = &self.memories[&replica];
+        let is_plain = |folder: &Folder| {
+            folder.files().all(|(path, file)| !is_conflict_copy(path) && !file.is_stub())
+        };
+        // A mount point stays when a peer moves it, and what is put there follows the move.
+        let may_be_left_over = memory.agreed.has_dir(MOUNT_POINT)
+            && !memory.agreed.items.keys().any(|path| parent(path) == MOUNT_POINT);
+        let has_no_rival = memory.is_current
+            && !memory.has_lost_cache
+            && !self.has_ignore_rules
+            && !may_be_left_over;
+        if has_no_rival
+            && outcome.has_report
+            && is_plain(&memory.agreed)
+            && is_plain(before)
+            && before.items != after.filled().items
+        {
+            return Err(format!("bad commit: with no rival, it turned {before:?} into {after:?}"));
+        }
+        Ok(())
+    }
+
+    fn judge_undo(
+        &mut self,
+        replica: usize,
+        outcome: &Outcome,
+        before: &Folder,
+        after: &Folder,
+    ) -> Verdict {
+        let memory = self.memory(replica);
+        let expected = memory.undo_gives.take();
+        if let Some(earlier) = &expected
+            && outcome.is_complete
+        {
+            if outline(earlier) != outline(after) {
+                return Err(format!("bad undo: it gave {after:?}, not {earlier:?}"));
+            }
+            memory.undo_gives = Some(before.clone());
+        }
+        let undone = memory.last_commits.clone();
+        if outcome.is_complete && outcome.entry.is_some() {
+            memory.last_commits.clear();
+        }
+        for (earlier, later) in undone {
+            self.note_intent(&later, &earlier, &[]);
+            let last_commits = &mut self.memory(replica).last_commits;
+            let opposite = (later, earlier);
+            if !last_commits.contains(&opposite) {
+                last_commits.push(opposite);
+            }
+        }
+        self.note_disclosures(replica, before, after);
+        Ok(())
+    }
+
+    fn note_resolve(
+        &mut self,
+        replica: usize,
+        copy: &str,
+        outcome: &Outcome,
+        before: &Folder,
+        after: &Folder,
+    ) {
+        if outcome.entry.is_none() {
+            return;
+        }
+        let is_rival = |path: &str| (parent(path), stem(path)) == (parent(copy), stem(copy));
+        let mut meant = before.clone();
+        meant.items.retain(|path, _| !is_rival(path));
+        for (path, item) in after.items.iter().filter(|(path, _)| is_rival(path)) {
+            meant.items.insert(path.clone(), item.clone());
+            self.published.extend(item.iter().map(|file| file.content.clone()));
+        }
+        self.note_edit(replica, (before, &meant), &[]);
+        let can_check_undo = outcome.is_complete && !self.has_ignore_rules;
+        let memory = self.memory(replica);
+        memory.last_commits = vec![(before.clone(), meant)];
+        if can_check_undo && memory.is_current && memory.agreed == *before {
+            memory.undo_gives = Some(before.clone());
+        }
+    }
+
+    fn note_agreement(
+        &mut self,
+        replica: usize,
+        (command, outcome): (&Command, &Outcome),
+        before: &Folder,
+        after: &Folder,
+    ) {
+        let has_ignore_rules = self.has_ignore_rules;
+        let memory = self.memory(replica);
+        if command.records() {
+            if outcome.entry.is_some() {
+                memory.last_commits.clear();
+                // A directory that takes a stub's name makes a conflict copy, which an undo leaves.
+                let has_clash = before
+                    .files()
+                    .any(|(path, file)| file.is_stub() && before.has_dir(behind_stub(path)));
+                let can_check_undo =
+                    memory.is_current && outcome.is_complete && !has_ignore_rules && !has_clash;
+                memory.undo_gives = can_check_undo.then(|| memory.agreed.clone());
+            }
+            if outcome.entry.is_some() || !outcome.has_report {
+                memory.last_commits.push((memory.agreed.clone(), before.clone()));
+                if memory.has_lost_cache {
+                    // Deletions have come back, so what was a move is now an addition.
+                    memory.last_commits.push((memory.agreed.clone(), after.clone()));
+                }
+            }
+        }
+        if command.records() && outcome.has_report {
+            (memory.is_current, memory.has_lost_cache) = (outcome.is_complete, false);
+            memory.agreed = after.clone();
+            if has_ignore_rules {
+                memory.agreed.items.retain(|path, _| {
+                    let is_held = outcome.held_back.iter().any(|top| is_within(path, top));
+                    !is_held && !may_be_ignored(after, path) && !may_be_ignored(before, path)
+                });
+            }
+        } else if !matches!(command, Command::Restore { .. }) {
+            let was_clean = memory.agreed == *before;
+            memory.agreed.items.retain(|path, _| before.items.get(path) == after.items.get(path));
+            for (path, item) in &after.items {
+                // Uncommitted work may have travelled with its directory.
+                if before.items.get(path) != Some(item) && was_clean {
+                    memory.agreed.items.insert(path.clone(), item.clone());
+                }
+            }
+            if matches!(command, Command::Merge) && was_clean && outcome.is_complete {
+                memory.is_current = true;
+            } else if !outcome.is_complete && outcome.has_report
+                || !was_clean && (before != after || outcome.entry.is_some())
+            {
+                memory.is_current = false;
+            }
+        }
+    }
+
+    pub fn written(&self) -> Vec<&str> {
+        self.written.iter().map(|content| &**content).collect()
+    }
+
+    /// Given the written contents that the whole log has.
+    pub fn check_log(&self, logged: &[&str]) -> Verdict {
+        if let Some(leak) = logged.iter().find(|content| !self.published.contains(**content)) {
+            return Err(format!("leak: {} was ignored, and is in the log", label(leak)));
+        }
+        match self.committed.iter().find(|content| !logged.contains(&&***content)) {
+            Some(lost) => {
+                Err(format!("lost: {} was committed, and is not in the log", label(lost)))
+            }
+            None => Ok(()),
+        }
+    }
+
+    /// A disk that never comes back takes its uncommitted work along.
+    pub fn note_lost_disk(&mut self, with_it: &Folder, without_it: &Folder) {
+        self.note_intent(with_it, without_it, &[]);
+    }
+
+    /// Checks the folder that all replicas have come to share, once nothing is ignored any more.
+    pub fn check_end(&self, folder: &Folder) -> Verdict {
+        match self.written.difference(&self.given_up).find(|content| folder.count(content) == 0) {
+            Some(lost) => {
+                Err(format!("lost: nobody removed {}, and it is out of sight", label(lost)))
+            }
+            None => self.places.check(folder),
+        }
+    }
+}

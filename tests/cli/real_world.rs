@@ -1,0 +1,266 @@
+//! The world of the random stories: the real binary, with real git and real files.
+
+use std::fs;
+use std::io::Write;
+use std::os::unix::fs::{PermissionsExt, symlink};
+use std::path::{Path, PathBuf};
+
+use serde_json::Value;
+
+use crate::harness::{self, Run, md5};
+use crate::story::folder::{Folder, Kind, join};
+use crate::story::world::{
+    Birth, Command, Fault, FileOperation, MOUNT_POINT, Outcome, Remote, World, replica_name,
+};
+
+pub struct RealWorld {
+    scratch: harness::World,
+    /// What is mounted, oldest first.
+    mounts: Vec<PathBuf>,
+}
+
+fn repository(remote: Remote) -> String {
+    match remote {
+        Remote::Hub => "hub.git".into(),
+        Remote::OtherHub => "other.git".into(),
+        Remote::Peer(replica) => format!("{}/.git", replica_name(replica)),
+    }
+}
+
+fn read_into(folder: &mut Folder, root: &Path, dir: &str) {
+    for entry in fs::read_dir(root.join(dir)).unwrap().map(Result::unwrap) {
+        let (path, meta) =
+            (join(dir, entry.file_name().to_str().unwrap()), entry.metadata().unwrap());
+        if meta.is_symlink() {
+            let target = entry.path().read_link().unwrap();
+            folder.add_file(&path, target.as_os_str().as_encoded_bytes(), Kind::Symlink);
+        } else if meta.is_file() {
+            let is_plain = meta.permissions().mode() & 0o100 == 0;
+            let kind = if is_plain { Kind::Plain } else { Kind::Executable };
+            folder.add_file(&path, &fs::read(entry.path()).unwrap(), kind);
+        } else if path != ".git" {
+            folder.add_dir(&path);
+            read_into(folder, root, &path);
+        }
+    }
+}
+
+fn fill(mut file: fs::File, text: &str, kind: Kind) -> std::io::Result<()> {
+    file.write_all(text.as_bytes())?;
+    file.set_permissions(fs::Permissions::from_mode(if kind == Kind::Plain {
+        0o644
+    } else {
+        0o755
+    }))
+}
+
+fn command_line(command: &Command) -> String {
+    let mass = |is_allowed| if is_allowed { "--allow-mass-delete" } else { "" };
+    match command {
+        Command::Commit { allow_mass_delete, include } => {
+            let include: String = include.iter().map(|path| format!(" --include {path}")).collect();
+            format!("commit {}{include}", mass(*allow_mass_delete))
+        }
+        Command::Sync { allow_mass_delete, remote } => {
+            format!("sync {} {}", remote.name(), mass(*allow_mass_delete))
+        }
+        Command::Merge => "merge".into(),
+        Command::Status => "status".into(),
+        Command::Undo => "undo --allow-mass-delete".into(),
+        Command::Restore { path, when } => format!("restore ./{path} --at {when}"),
+        Command::Resolve { path, keep: Some(replica) } => {
+            format!("resolve {path} --keep {replica}")
+        }
+        Command::Resolve { path, keep: None } => format!("resolve {path} --merge"),
+        Command::Drop(path) => format!("drop ./{path}"),
+        Command::Get(path) => format!("get ./{path}"),
+        Command::Fsck(None) => "fsck".into(),
+        Command::Fsck(Some(remote)) => format!("fsck --store {}", remote.name()),
+        Command::StoreDead(remote) => format!("store dead {}", remote.name()),
+        Command::Config(key, value) => format!("config {key} '{value}'"),
+    }
+}
+
+fn outcome_of(command: &Command, run: Run) -> Outcome {
+    let report: Value = serde_json::from_str(&run.stdout).unwrap_or_default();
+    let commit = report.get("commit").unwrap_or(&report);
+    let merge = if let Command::Merge = command { &report } else { &report["merge"] };
+    let skipped = commit["skipped"].as_array().into_iter().flatten();
+    let held_back = skipped.filter(|skipped| skipped["reason"] == "held_back");
+    let merged = merge["entries"].as_u64().max(commit["merge"]["entries"].as_u64());
+    Outcome {
+        has_report: report.is_object(),
+        is_complete: run.code == Some(0),
+        has_crashed: run.code.is_none(),
+        entry: commit["entry"].as_str().map(str::to_owned),
+        merged: merged.unwrap_or(0) as usize,
+        held_back: held_back.map(|skipped| skipped["path"].as_str().unwrap().into()).collect(),
+        complaints: if run.code.is_none() {
+            "and is killed".into()
+        } else {
+            run.stderr.replace('\n', " ")
+        },
+    }
+}
+
+impl RealWorld {
+    /// `ANNEXLOG_BIN` names another binary to test, such as a released one.
+    pub fn new() -> Self {
+        let scratch = harness::World::in_memory();
+        if let Some(binary) = std::env::var_os("ANNEXLOG_BIN") {
+            fs::remove_file(scratch.path("bin/annexlog")).unwrap();
+            symlink(fs::canonicalize(binary).unwrap(), scratch.path("bin/annexlog")).unwrap();
+        }
+        scratch.clock.set(Some(1000));
+        Self { scratch, mounts: Vec::new() }
+    }
+
+    fn replica(&self, replica: usize) -> harness::Folder<'_> {
+        harness::Folder { world: &self.scratch, root: self.scratch.path(&replica_name(replica)) }
+    }
+
+    fn store(&self, remote: Remote) -> PathBuf {
+        self.scratch.path(&repository(remote)).join("annexlog-content")
+    }
+
+    fn chunk_files(&self, store: Remote) -> Vec<PathBuf> {
+        let list = |dir| fs::read_dir(dir).into_iter().flatten().map(|entry| entry.unwrap().path());
+        let manifests = list(self.store(store).join("manifests"));
+        let named: String = manifests.map(|file| fs::read_to_string(file).unwrap()).collect();
+        let chunks = list(self.store(store).join("chunks")).flat_map(list);
+        chunks.filter(|file| named.contains(file.file_name().unwrap().to_str().unwrap())).collect()
+    }
+
+    fn mount(&mut self, what: &str, point: PathBuf) {
+        self.scratch.top().sh(&format!("mount {what} '{}'", point.display()));
+        self.mounts.push(point);
+    }
+
+    fn unmount(&mut self, point: &Path) {
+        self.scratch.top().sh(&format!("umount '{}'", point.display()));
+        self.mounts.retain(|mounted| mounted != point);
+    }
+}
+
+impl Drop for RealWorld {
+    fn drop(&mut self) {
+        while let Some(point) = self.mounts.last().cloned() {
+            self.unmount(&point);
+        }
+    }
+}
+
+impl World for RealWorld {
+    fn create(&mut self, replica: usize, birth: Birth) {
+        let name = replica_name(replica);
+        match birth {
+            Birth::Init => drop(self.scratch.folder(&name).ok(&format!("init --name {name}"))),
+            Birth::Clone => drop(self.scratch.clone(&name)),
+            Birth::CopyOf(original) => {
+                self.scratch.top().sh(&format!("cp -a {} {name}", replica_name(original)));
+            }
+        }
+    }
+
+    fn folder(&self, replica: usize) -> Folder {
+        let mut folder = Folder::default();
+        read_into(&mut folder, &self.replica(replica).root, "");
+        folder
+    }
+
+    fn operate(&mut self, replica: usize, operation: FileOperation<'_>) -> bool {
+        let root = self.replica(replica).root;
+        let done = match operation {
+            FileOperation::Create(path, target, Kind::Symlink) => symlink(target, root.join(path)),
+            FileOperation::Create(path, text, kind) => {
+                fs::File::create_new(root.join(path)).and_then(|file| fill(file, text, kind))
+            }
+            FileOperation::Overwrite(path, text, kind) => {
+                fs::File::create(root.join(path)).and_then(|file| fill(file, text, kind))
+            }
+            FileOperation::MakeDir(path) => fs::create_dir(root.join(path)),
+            FileOperation::Rename(from, to) => fs::rename(root.join(from), root.join(to)),
+            FileOperation::RemoveAll(path) => {
+                fs::remove_file(root.join(path)).or_else(|_| fs::remove_dir_all(root.join(path)))
+            }
+        };
+        done.is_ok()
+    }
+
+    fn run(
+        &mut self,
+        replica: usize,
+        command: &Command,
+        clock: u64,
+        crash_after: Option<usize>,
+    ) -> Outcome {
+        let mut process =
+            self.replica(replica).command(&format!("{} --json", command_line(command)));
+        process.env("ANNEXLOG_CLOCK", clock.to_string());
+        if let Some(writes) = crash_after {
+            process.env("ANNEXLOG_CRASH_AT", (writes + 1).to_string());
+        }
+        let run = Run::of(&mut process);
+        let is_killed = run.code.is_none() && crash_after.is_some();
+        assert!(is_killed || matches!(run.code, Some(0 | 1)), "{command:?}: {run:?}");
+        outcome_of(command, run)
+    }
+
+    fn add_remote(&mut self, replica: usize, remote: Remote) {
+        if remote == Remote::OtherHub {
+            self.scratch.top().git("init -q --bare other.git");
+        }
+        self.replica(replica).git(&format!(
+            "remote add {} ../{}",
+            remote.name(),
+            repository(remote)
+        ));
+    }
+
+    fn remove_remote(&mut self, replica: usize, remote: Remote) {
+        self.replica(replica).git(&format!("remote remove {}", remote.name()));
+    }
+
+    fn fetch(&mut self, replica: usize, peer: usize, omitted: usize) {
+        let commits = self.replica(peer).git("rev-list --topo-order refs/heads/annexlog");
+        if let Some(commit) = commits.lines().nth(omitted) {
+            let peer = replica_name(peer);
+            self.replica(replica)
+                .git(&format!("fetch -q {peer} +{commit}:refs/remotes/{peer}/annexlog"));
+        }
+    }
+
+    fn inject(&mut self, replica: usize, fault: Fault<'_>) {
+        let root = self.replica(replica).root;
+        let remove = |dir: PathBuf| assert!(!dir.exists() || fs::remove_dir_all(dir).is_ok());
+        match fault {
+            Fault::LoseCache => remove(root.join(".git/annexlog")),
+            Fault::LoseHubStore => remove(self.store(Remote::Hub)),
+            Fault::Rot(store, content) => {
+                for file in self.chunk_files(store) {
+                    if fs::read(&file).unwrap() == content.as_bytes() {
+                        fs::remove_file(&file).unwrap();
+                        fs::write(file, content.to_uppercase()).unwrap();
+                    }
+                }
+            }
+            Fault::Plug => {
+                let name = format!("disk{replica}");
+                if fs::create_dir(self.scratch.path(&name)).is_ok() {
+                    self.mount("-t tmpfs none", self.scratch.path(&name));
+                }
+                self.mount(&format!("--bind {name}"), root.join(MOUNT_POINT));
+            }
+            Fault::Unplug => self.unmount(&root.join(MOUNT_POINT)),
+        }
+    }
+
+    fn chunks(&self, store: Remote) -> Vec<String> {
+        self.chunk_files(store).iter().map(|file| fs::read_to_string(file).unwrap()).collect()
+    }
+
+    fn logged<'a>(&mut self, replica: usize, contents: &[&'a str]) -> Vec<&'a str> {
+        let log = self.replica(replica).ok("log --json");
+        contents.iter().copied().filter(|content| log.contains(&md5(content))).collect()
+    }
+}
