@@ -9,7 +9,7 @@ use super::commit::CommitOptions;
 use super::session::Session;
 use super::state::Local;
 use crate::folder::{Found, FoundFile, Index, Presence, Tracked, TrackedDir, Wanted, stub};
-use crate::model::{DirId, Hash, Mode, Name, Record, RepoPath, VersionId};
+use crate::model::{DirId, Hash, Mode, Name, Place, Record, RepoPath, VersionId};
 use crate::os::Stamp;
 use crate::replay::Live;
 
@@ -31,7 +31,14 @@ impl Strays {
 }
 
 impl Session<'_> {
-    /// Tracks each stray that holds an old version of a file of its name, which another replica
+    /// Whether `dir` is the directory of the place. A lookalike in any other is the user's own file.
+    fn is_home(&self, place: &Place, dir: &RepoPath, index: &Index) -> bool {
+        let resolve = |id| self.log().tree.resolve(id);
+        place.dir_path == *dir
+            || index.dirs.get(dir).is_some_and(|dir| resolve(dir.id) == place.dir.and_then(resolve))
+    }
+
+    /// Tracks each stray that holds an old version of a file in its place, which another replica
     /// has replaced, deleted or renamed, perhaps without this folder's knowing.
     fn recognise(&self, Strays(mut strays): Strays, index: &mut Index) -> Result<()> {
         let contents = self.contents()?;
@@ -50,9 +57,14 @@ impl Session<'_> {
                         &record.place().name,
                         renamed.or(record.was()).map_or(version.id, |held| held.file),
                     );
-                    for (dir, stamp) in
-                        strays.remove(&(name.clone(), version.look())).unwrap_or_default()
-                    {
+                    let key = (name.clone(), version.look());
+                    let (there, elsewhere): (Vec<_>, Vec<_>) =
+                        (strays.remove(&key).into_iter().flatten())
+                            .partition(|(dir, _)| self.is_home(record.place(), dir, index));
+                    if !elsewhere.is_empty() {
+                        strays.insert(key, elsewhere);
+                    }
+                    for (dir, stamp) in there {
                         let home = index.dirs.get(&dir).map(|dir| dir.id).unwrap_or_default();
                         index.set(
                             &dir,

@@ -127,3 +127,12 @@ fn a_lost_index_revives_nothing_that_a_peer_has_moved_or_deleted() {
     assert!(laptop.commit().is_empty());
     assert_eq!(laptop.tree(), desktop.tree());
 }
+
+#[test]
+fn a_lost_index_takes_no_new_file_for_an_old_version_from_another_directory() {
+    let world = World::new();
+    let (laptop, desktop) = world.pair(&[("dir/licence", "old")]);
+    desktop.sh("printf new > dir/licence; annexlog sync");
+    laptop.sh("annexlog sync; printf old > licence; rm -r .git/annexlog; annexlog sync");
+    assert_eq!(laptop.tree(), ["dir/", "dir/licence=new", "licence=old"]);
+}
