@@ -69,8 +69,8 @@ impl Player<'_> {
             self.world.operate(at, FileOperation::RemoveAll(path));
         }
         self.note_edit(at, &[]);
-        let held_back = self.commit(at, Vec::new())?.held_back;
-        self.commit(at, held_back)?;
+        self.commit(at, Vec::new())?;
+        self.include_held_back(at)?;
         Ok(true)
     }
 

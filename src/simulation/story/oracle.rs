@@ -55,6 +55,15 @@ fn outline(folder: &Folder) -> Vec<(String, Option<File>)> {
     outline
 }
 
+/// Whether a commit has found a file's name given to a directory, or a stub's to another stub. The
+/// file becomes a conflict copy, and stays one after an undo.
+fn has_displaced(before: &Folder, after: &Folder) -> bool {
+    after.files().filter(|(path, _)| before.file(path).is_none()).any(|(path, _)| {
+        let Some((original, _)) = path.rsplit_once(".conflict.") else { return false };
+        after.has_dir(original) || before.file(original).is_some_and(File::is_stub)
+    })
+}
+
 fn recorded_as(path: &str, file: &File) -> (Text, Text) {
     (file.content.clone(), if file.is_stub() { behind_stub(path) } else { path }.into())
 }
@@ -64,8 +73,10 @@ impl Oracle {
         self.memories.entry(replica).or_default()
     }
 
-    pub fn is_current(&self, replica: usize) -> bool {
-        self.memories[&replica].is_current
+    /// Whether the folder has a file for each one in the replica's log.
+    pub fn shows_all(&self, replica: usize, folder: &Folder) -> bool {
+        let Memory { is_current, agreed, .. } = &self.memories[&replica];
+        *is_current && agreed.files().all(|(path, _)| folder.file(path).is_some())
     }
 
     pub fn note_new_replica(&mut self, replica: usize, folder: &Folder, original: Option<usize>) {
@@ -135,6 +146,10 @@ impl Oracle {
             rules.map(|(path, file)| (path.clone(), file.clone())).collect()
         };
         let has_new_rules = rules(before) != rules(after);
+        if has_new_rules {
+            // The new rules are for an unplugged disk, too.
+            self.memory(replica).private.retain(|content| after.count(content) > 0);
+        }
         self.note_ignored(replica, after);
         for (path, file) in after.files().filter(|(path, _)| !is_ignored(after, path)) {
             if has_new_rules || before.file(path) != Some(file) {
@@ -200,8 +215,8 @@ impl Oracle {
             if self.has_ignore_rules && is_ignored(before, path) {
                 continue;
             }
-            // A crash may come between the loss of a race and the conflict copy.
-            let must_stay = !was_published.contains(&file.content) && !outcome.has_crashed;
+            // An update that crashes or is blocked may not get to write it under its new name.
+            let must_stay = !was_published.contains(&file.content) && outcome.is_complete;
             if must_stay && after.count(&file.content) == 0 {
                 return Err(format!("work destroyed: {path}, {file:?}, was new and is gone"));
             }
@@ -339,12 +354,10 @@ impl Oracle {
         if command.records() {
             if outcome.entry.is_some() {
                 memory.last_commits.clear();
-                // A directory that takes a stub's name makes a conflict copy, which an undo leaves.
-                let has_clash = before
-                    .files()
-                    .any(|(path, file)| file.is_stub() && before.has_dir(behind_stub(path)));
-                let can_check_undo =
-                    memory.is_current && outcome.is_complete && !has_ignore_rules && !has_clash;
+                let can_check_undo = memory.is_current
+                    && outcome.is_complete
+                    && !has_ignore_rules
+                    && !has_displaced(before, after);
                 memory.undo_gives = can_check_undo.then(|| memory.agreed.clone());
             }
             if outcome.entry.is_some() || !outcome.has_report {

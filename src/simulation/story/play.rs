@@ -153,6 +153,13 @@ impl<'a> Player<'a> {
         self.run(at, Command::Commit { allow_mass_delete, include })
     }
 
+    pub fn include_held_back(&mut self, at: usize) -> Verdict {
+        let Machine { folder, held_back, .. } = &self.machines[at];
+        let mut paths = held_back.clone();
+        paths.retain(|path| folder.items.contains_key(&**path) && !may_be_ignored(folder, path));
+        self.commit(at, paths).map(drop)
+    }
+
     fn connect(&mut self, at: usize, remote: Remote) {
         if self.machines[at].remotes.insert(remote) {
             self.world.add_remote(at, remote);
@@ -246,7 +253,9 @@ impl<'a> Player<'a> {
         let (path, _) = choose(copy, copies.files().filter(|(path, _)| is_conflict_copy(path)))?;
         let keep = keep.map(|pick| replica_name(pick % self.machines.len()));
         self.crash_after = None;
-        self.oracle.is_current(at).then(|| Command::Resolve { path: path.to_string(), keep })
+        self.oracle
+            .shows_all(at, &self.machines[at].folder)
+            .then(|| Command::Resolve { path: path.to_string(), keep })
     }
 
     fn large_path(&self, at: usize, pick: Option<Pick>) -> Option<String> {
@@ -286,7 +295,14 @@ impl<'a> Player<'a> {
             Action::Status => return Ok(Some(Command::Status)),
             Action::Undo if machine.has_twin => {}
             Action::Undo => return Ok(Some(Command::Undo)),
-            Action::Restore(path, moment) => return Ok(self.restore(at, path, moment)),
+            Action::Restore(path, moment) => {
+                // Or it would remove files that the repair brings, before the user has seen them.
+                if machine.needs_repair {
+                    self.crash_after = None;
+                    self.run(at, Command::Status)?;
+                }
+                return Ok(self.restore(at, path, moment));
+            }
             Action::Resolve { copy, keep } => return Ok(self.resolve(at, copy, keep)),
             Action::Drop(pick) => return Ok(self.large_path(at, pick).map(Command::Drop)),
             Action::Get(pick) => return Ok(self.large_path(at, pick).map(Command::Get)),
@@ -301,14 +317,7 @@ impl<'a> Player<'a> {
             Action::Edit(edit) => self.edit(at, edit),
             Action::Join(birth) => self.join(birth),
             Action::Commit => drop(self.commit(at, Vec::new())?),
-            Action::Include => {
-                let mut paths = machine.held_back.clone();
-                paths.retain(|path| {
-                    machine.folder.items.contains_key(&**path)
-                        && !may_be_ignored(&machine.folder, path)
-                });
-                self.commit(at, paths)?;
-            }
+            Action::Include => self.include_held_back(at)?,
             Action::Sync => drop(self.sync(at, Remote::Hub)?),
             Action::SyncWithPeer(pick) => {
                 self.sync(at, peer(pick).map_or(Remote::Hub, Remote::Peer))?;
