@@ -252,6 +252,9 @@ impl Updater<'_> {
             self.disk.rename((&from_dir, from_name.as_bytes()), (&to_dir, to_name.as_bytes()))?;
         }
         self.index.move_dir(from, to);
+        if !is_done && self.source.is_resuming() {
+            self.forget_missing(to);
+        }
         self.index.held_back.follow(from, to);
         // After a crash, a path may be where an earlier try has brought it already.
         if !self.source.is_resuming() {
@@ -264,6 +267,21 @@ impl Updater<'_> {
         self.touched.extend([from_dir, to_dir]);
         self.result.moved += 1;
         Ok(())
+    }
+
+    /// An update that could not move a directory empties it, to write its files anew. If it then
+    /// crashed, what is missing there is no deletion, and must be written.
+    fn forget_missing(&mut self, top: &RepoPath) {
+        let disk = self.disk;
+        self.index.dirs.retain(|path, dir| {
+            if !path.is_within(top) {
+                return true;
+            }
+            dir.files.retain(|name, file| {
+                file.is_ignored || !matches!(disk.stat((path, name.as_bytes())), Ok(None))
+            });
+            !matches!(disk.stat_dir(path), Ok(None))
+        });
     }
 
     /// Makes a wanted directory and those above it, or takes on one that is there.

@@ -319,3 +319,21 @@ fn a_change_after_a_crash_closes_no_version_that_the_user_did_not_have() {
     }
     assert!(changed > 0);
 }
+
+#[test]
+#[cfg(debug_assertions)]
+fn a_crash_while_a_directory_takes_a_files_name_deletes_nothing() {
+    let world = World::in_memory();
+    let (laptop, desktop) = world.pair(&[("name", "0"), ("dir/inner", "1"), ("dir/empty/", "")]);
+    desktop.sh("rm name; mv dir name; annexlog sync");
+    laptop.sh("git fetch -q; cp -a . ../pristine");
+    for step in 1.. {
+        world.top().sh("rm -rf laptop; cp -a pristine laptop");
+        let run = Run::of(laptop.command("merge").env("ANNEXLOG_CRASH_AT", step.to_string()));
+        laptop.ok("merge");
+        assert_eq!((laptop.commit(), laptop.tree()), (vec![], desktop.tree()), "at step {step}");
+        if run.code.is_some() {
+            break;
+        }
+    }
+}
