@@ -22,7 +22,9 @@ struct Memory {
     undo_gives: Option<Folder>,
     /// Contents that were ignored here, and that this user has not brought into the open.
     private: BTreeSet<Text>,
+    /// Since the last commit.
     has_lost_cache: bool,
+    has_ever_lost_cache: bool,
 }
 
 #[derive(Default)]
@@ -94,7 +96,8 @@ impl Oracle {
     }
 
     pub fn note_lost_cache(&mut self, replica: usize) {
-        self.memory(replica).has_lost_cache = true;
+        let memory = self.memory(replica);
+        (memory.has_lost_cache, memory.has_ever_lost_cache) = (true, true);
     }
 
     fn note_intent(&mut self, before: &Folder, after: &Folder, moves: &[(String, String)]) {
@@ -228,7 +231,9 @@ impl Oracle {
             if !self.memory(replica).private.contains(&file.content) {
                 self.published.insert(file.content.clone());
                 let is_left_out = self.has_ignore_rules
-                    && (may_be_ignored(before, path) || !outcome.held_back.is_empty());
+                    && (may_be_ignored(before, path)
+                        || may_be_ignored(after, path)
+                        || !outcome.held_back.is_empty());
                 if outcome.is_complete && !is_left_out {
                     self.committed.insert(file.content.clone());
                 }
@@ -294,7 +299,13 @@ impl Oracle {
         if let Some(earlier) = &expected
             && outcome.is_complete
         {
-            if outline(earlier) != outline(after) {
+            // A rebuilt index takes a new directory for a deleted one of its name, with no record.
+            let [mut wanted, mut given] = [earlier, after].map(outline);
+            if memory.has_ever_lost_cache {
+                wanted.retain(|(_, file)| file.is_some());
+                given.retain(|(_, file)| file.is_some());
+            }
+            if wanted != given {
                 return Err(format!("bad undo: it gave {after:?}, not {earlier:?}"));
             }
             memory.undo_gives = Some(before.clone());
