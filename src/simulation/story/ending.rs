@@ -8,6 +8,8 @@ use super::world::{Birth, Command, FileOperation, MOUNT_POINT, Remote, Verdict};
 
 /// Each round can uncover ignore files that an ignored directory has hidden so far.
 const MOST_ROUNDS: usize = 8;
+/// A replica that is cloned only to be looked at.
+const VISITOR: usize = 8;
 
 impl Player<'_> {
     fn everyone(&self) -> std::ops::Range<usize> {
@@ -92,6 +94,17 @@ impl Player<'_> {
         self.oracle.check_log(&self.world.logged(0, &self.oracle.written()))
     }
 
+    /// A file that comes back with its disk, or out of hiding, would cover up its false deletion.
+    fn check_clone(&mut self) -> Verdict {
+        self.sync_all()?;
+        if !self.machines[0].has_synced {
+            return Ok(());
+        }
+        self.world.create(VISITOR, Birth::Clone);
+        let logged = self.world.logged(VISITOR, &self.oracle.written());
+        self.oracle.check_clone(&self.world.folder(VISITOR), &logged)
+    }
+
     fn check_rest(&mut self, at: usize) -> Verdict {
         let outcome = self.commit(at, Vec::new())?;
         if outcome.entry.is_some() {
@@ -130,6 +143,11 @@ impl Player<'_> {
         self.clock = time;
         if self.has_stranger {
             self.part_from_stranger()?;
+        }
+        if self.oracle.has_ignore_rules
+            || self.machines.iter().any(|machine| machine.disk == Disk::Unplugged)
+        {
+            self.check_clone()?;
         }
         for at in self.everyone() {
             if self.machines[at].disk == Disk::Unplugged {

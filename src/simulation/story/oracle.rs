@@ -37,6 +37,8 @@ pub struct Oracle {
     published: BTreeSet<Text>,
     /// Those that a commit has surely taken.
     committed: BTreeSet<Text>,
+    /// Contents that a commit may have found ignored or held back, and so taken for deleted.
+    hidden: BTreeSet<Text>,
     /// Each content with a path at which the log may have it. Any other file is uncommitted work.
     recorded: BTreeSet<(Text, Text)>,
     places: Places,
@@ -214,6 +216,18 @@ impl Oracle {
         after: &Folder,
     ) -> Verdict {
         let was_published = self.published.clone();
+        if self.has_ignore_rules {
+            for (path, file) in before.files() {
+                let own_path = if file.is_stub() { behind_stub(path) } else { path };
+                if may_be_ignored(before, own_path)
+                    || may_be_ignored(after, own_path)
+                    || outcome.held_back.iter().any(|top| is_within(path, top))
+                    || !outcome.has_report
+                {
+                    self.hidden.insert(file.content.clone());
+                }
+            }
+        }
         for (path, file) in before.files() {
             if self.has_ignore_rules && is_ignored(before, path) {
                 continue;
@@ -419,6 +433,18 @@ impl Oracle {
         match self.committed.iter().find(|content| !logged.contains(&&***content)) {
             Some(lost) => {
                 Err(format!("lost: {} was committed, and is not in the log", label(lost)))
+            }
+            None => Ok(()),
+        }
+    }
+
+    /// Checks a new clone, given the written contents that its log has.
+    pub fn check_clone(&self, folder: &Folder, logged: &[&str]) -> Verdict {
+        let is_due =
+            |content: &str| !self.given_up.contains(content) && !self.hidden.contains(content);
+        match logged.iter().find(|content| is_due(content) && folder.count(content) == 0) {
+            Some(lost) => {
+                Err(format!("lost: nobody removed {}, and a clone lacks it", label(lost)))
             }
             None => Ok(()),
         }
