@@ -62,10 +62,12 @@ impl Player<'_> {
 
     /// Deletes the ignore files, and includes what was held back. Returns whether there was any.
     fn disclose(&mut self, at: usize) -> Verdict<bool> {
+        // Only a commit names what the last update has held back.
+        let has_committed = self.commit(at, Vec::new())?.entry.is_some();
         let folder = self.machines[at].folder.clone();
         let rules: Vec<_> = folder.files().filter(|(path, _)| is_ignore_file(path)).collect();
         if rules.is_empty() && self.machines[at].held_back.is_empty() {
-            return Ok(false);
+            return Ok(has_committed);
         }
         for (path, _) in rules {
             self.world.operate(at, FileOperation::RemoveAll(path));
@@ -160,7 +162,9 @@ impl Player<'_> {
             self.sync_all()?;
         }
         self.check_log()?;
-        self.disclose_everything()?;
+        if self.oracle.has_ignore_rules {
+            self.disclose_everything()?;
+        }
         if self.has_damaged_stores {
             self.repair_stores()?;
         }
