@@ -3,10 +3,11 @@
 use std::fmt;
 use std::path::{Path, PathBuf};
 
+use crate::history::When;
 use crate::model::RepoPath;
-use crate::replica::history::When;
-use crate::replica::report::{CommitReport, MergeReport};
-use crate::replica::{self, CommitOptions, Host};
+use crate::replica::{self, CommitOptions};
+use crate::replica::{CommitReport, MergeReport};
+use crate::state::Host;
 use crate::{error, os, sections};
 
 /// Why an operation failed or was refused. Nothing is lost, and running it again is safe.
@@ -146,7 +147,7 @@ impl Replica {
     /// The committed files, in order of their paths' bytes, without conflict copies.
     pub fn view(&self) -> Result<Vec<File>, Error> {
         let items = self.0.view(&RepoPath::root(), &When::Latest).map_err(Error)?;
-        let file = |item: replica::history::ViewItem| {
+        let file = |item: crate::history::ViewItem| {
             item.file.map(|file| File {
                 path: to_path(&item.path),
                 size: file.size,

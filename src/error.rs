@@ -36,11 +36,31 @@ pub fn hint_of(error: &anyhow::Error) -> Option<&str> {
 }
 
 /// Looks through contexts and hints alike.
-pub fn is_caused_by<E: std::error::Error + Send + Sync + 'static>(error: &anyhow::Error) -> bool {
-    error.chain().any(|cause| {
-        cause.is::<E>()
-            || cause.downcast_ref::<Hinted>().is_some_and(|hinted| hinted.error.is::<E>())
+pub fn cause_of<E: std::error::Error + Send + Sync + 'static>(error: &anyhow::Error) -> Option<&E> {
+    error.chain().find_map(|cause| {
+        cause.downcast_ref().or_else(|| cause.downcast_ref::<Hinted>()?.error.downcast_ref())
     })
+}
+
+pub fn is_caused_by<E: std::error::Error + Send + Sync + 'static>(error: &anyhow::Error) -> bool {
+    cause_of::<E>(error).is_some()
+}
+
+/// A part of the work that failed while the rest went on.
+#[derive(Clone, Debug, PartialEq, Eq, serde::Serialize)]
+pub struct Failure {
+    pub error: String,
+    pub hint: String,
+}
+
+impl Failure {
+    /// `hint` serves unless the error has its own.
+    pub fn new(context: impl fmt::Display, error: &anyhow::Error, hint: impl Into<String>) -> Self {
+        Self {
+            error: format!("{context}: {error:#}"),
+            hint: hint_of(error).map_or_else(|| hint.into(), str::to_owned),
+        }
+    }
 }
 
 pub trait Hint<T> {

@@ -30,21 +30,29 @@
 #![warn(missing_docs)]
 
 mod api;
+mod backup;
 mod branch;
+mod check;
 mod cli;
 mod content;
 mod error;
 mod folder;
+mod history;
+mod large;
 mod model;
 mod os;
 mod progress;
+mod recall;
 mod replay;
 mod replica;
 mod sections;
 #[cfg(test)]
 mod simulation;
+mod state;
 mod store;
+mod sync;
 mod vault;
+mod watch;
 
 pub use api::{Error, File, Outcome, Replayed, Replica, replay};
 

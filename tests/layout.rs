@@ -7,9 +7,6 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::Path;
 
-/// Circles among the files inside these are let through.
-const NOT_YET_CHECKED: [&str; 3] = ["folder", "replay", "replica"];
-
 /// A path from the crate's root, such as `["os", "lock"]`.
 type Route = Vec<String>;
 type Graph = BTreeMap<Route, BTreeSet<Route>>;
@@ -274,7 +271,7 @@ fn our_imports() -> Graph {
 
 #[test]
 fn no_imports_run_in_a_circle() {
-    assert_eq!(circle_in(&our_imports(), &NOT_YET_CHECKED), None);
+    assert_eq!(circle_in(&our_imports(), &[]), None);
 }
 
 #[test]

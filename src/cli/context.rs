@@ -7,10 +7,11 @@ use anyhow::{Context as _, Result};
 use super::ui::Ui;
 use super::{WrongUsage, when};
 use crate::error::{Hint, problem, refuse};
+use crate::history::When;
 use crate::model::{RepoPath, quote};
 use crate::os;
-use crate::replica::history::When;
-use crate::replica::{Host, Replica};
+use crate::replica::Replica;
+use crate::state::Host;
 use crate::store::{Access, Location};
 
 pub struct Context<'a> {

@@ -3,10 +3,11 @@
 use super::ui::{Colour, Ui, safe};
 use super::words::{count, size};
 use crate::folder::{Blocked, Obstacle, Skip, Skipped, Updated};
+use crate::history::{Change, Op};
+use crate::history::{ConflictCopy, LostTo};
+use crate::large::TransferReport;
 use crate::model::RepoPath;
-use crate::replica::TransferReport;
-use crate::replica::conflicts::{ConflictCopy, LostTo};
-use crate::replica::report::{Change, CommitReport, MergeReport, Op};
+use crate::replica::{CommitReport, MergeReport};
 
 /// The two records of a rename read as one line.
 fn shown(changes: &[Change]) -> Vec<&Change> {

@@ -12,9 +12,9 @@ use super::WrongUsage;
 use super::progress::Bars;
 use super::style::paint;
 pub use super::style::{Colour, Verbosity, safe};
+use crate::error::Failure;
 use crate::error::hint_of;
 use crate::progress::Progress;
-use crate::replica::report::Failure;
 
 /// Longer lists are cut, unless the run is verbose.
 const LIST_LENGTH: usize = 20;

@@ -4,8 +4,8 @@ use anyhow::Result;
 use chrono::{DateTime, Months, NaiveDate, NaiveDateTime, TimeDelta, TimeZone};
 
 use crate::error::problem;
+use crate::history::When;
 use crate::model::{Timestamp, quote};
-use crate::replica::history::When;
 
 pub const HELP: &str = "an entry id, ID~ for just before it, Unix milliseconds, 2026-03-04, '2026-03-04 15:30', '2 hours ago', yesterday or now";
 

@@ -1,5 +1,6 @@
 //! Large files: cut into chunks, kept in stores, and checked whenever they move.
 
+mod arrivals;
 mod cutting;
 mod holder;
 mod ingest;
@@ -8,6 +9,7 @@ mod own;
 mod removal;
 mod transfer;
 
+pub use arrivals::Arrivals;
 pub use holder::{Condition, Depth, Holder};
 pub use ingest::Ingest;
 pub use manifest::{Chunk, Manifest};

@@ -1,133 +1,18 @@
 //! Carries out a plan. Each step checks the disk just before it acts, so uncommitted work
 //! survives, and each finds its own work done, so running it again finishes an interrupted one.
 
-use std::collections::{BTreeSet, HashMap, HashSet};
-use std::io::{self, Write};
-use std::sync::Mutex;
+use std::collections::{BTreeSet, HashSet};
+use std::io;
 
 use anyhow::Result;
-use serde::Serialize;
 
-use super::disk::Disk;
-use super::expendable::{Irreplaceable, Keeper};
-use super::held_back::HeldBack;
-use super::ignore_rules::{GitTracked, is_ignore_file, mark_ignored};
-use super::index::{Index, Tracked, TrackedDir};
+use super::ignore_rules::mark_ignored;
+use super::index::{Index, TrackedDir};
 use super::plan::{Put, Wanted};
-use crate::model::{Content, Mtime, Name, RepoPath};
-use crate::progress::Progress;
-
-/// What an update needs from the rest of the replica.
-pub trait Source: Sync {
-    fn keeper(&self) -> &dyn Keeper;
-    /// Writes the content, and fails if it does not match its hash.
-    fn write_content(&self, content: &Content, out: &mut dyn Write) -> Result<()>;
-    /// A file outside the folder that holds the content already, and that may be moved in.
-    fn take_staged(&self, _content: &Content) -> Option<tempfile::TempPath> {
-        None
-    }
-
-    /// Called once, before the first change to the disk.
-    fn before_changes(&self) -> Result<()>;
-    /// Durable on return.
-    fn save_held_back(&self, held_back: &HeldBack) -> Result<()>;
-    /// Whether this finishes an interrupted update, which may itself have removed what is missing.
-    fn is_resuming(&self) -> bool;
-    fn file_system_time(&self) -> io::Result<Mtime>;
-    fn git_tracked(&self) -> &GitTracked;
-    fn progress(&self) -> &dyn Progress;
-}
-
-/// Why a path was left as it is.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Obstacle {
-    /// It, or a directory above it, has been edited, moved or deleted since the last commit.
-    Uncommitted,
-    /// An untracked or ignored file has the name.
-    Untracked,
-    /// This file system takes the name for another one that is there.
-    SameName,
-    TrackedByGit,
-    Failed,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
-pub struct Blocked {
-    pub path: RepoPath,
-    pub reason: Obstacle,
-    pub detail: String,
-}
-
-#[derive(Clone, Debug, Default, Serialize)]
-pub struct Updated {
-    pub written: usize,
-    pub removed: usize,
-    pub moved: usize,
-    pub blocked: Vec<Blocked>,
-    /// What was ignored until this update.
-    pub held_back: Vec<RepoPath>,
-    #[serde(skip)]
-    pub index_changed: bool,
-}
-
-/// A step that did not happen.
-#[derive(Clone)]
-pub(super) struct Stop(pub Obstacle, pub String);
-
-impl From<Obstacle> for Stop {
-    fn from(obstacle: Obstacle) -> Self {
-        let detail = match obstacle {
-            Obstacle::Uncommitted => "it has uncommitted changes here",
-            Obstacle::Untracked => "an untracked or ignored file is in the way",
-            Obstacle::SameName => {
-                "this file system takes its name for another one in the directory"
-            }
-            Obstacle::TrackedByGit => "git tracks this path",
-            Obstacle::Failed => "the path is too long or too deep",
-        };
-        Self(obstacle, detail.into())
-    }
-}
-
-impl From<io::Error> for Stop {
-    fn from(error: io::Error) -> Self {
-        Self(Obstacle::Failed, error.to_string())
-    }
-}
-
-impl From<Irreplaceable> for Stop {
-    fn from(cause: Irreplaceable) -> Self {
-        match cause {
-            Irreplaceable::Changed => Obstacle::Uncommitted.into(),
-            Irreplaceable::Unreadable(error) => error.into(),
-            Irreplaceable::OnlyCopy(error) => Self(
-                Obstacle::Failed,
-                format!("it is the only good copy of its version here: {error:#}"),
-            ),
-        }
-    }
-}
-
-pub(super) type Step<T = ()> = Result<T, Stop>;
-
-pub(super) struct Updater<'a> {
-    pub disk: &'a dyn Disk,
-    pub source: &'a dyn Source,
-    pub index: &'a mut Index,
-    pub wanted: &'a Wanted<'a>,
-    pub result: Updated,
-    /// Directories whose entries must be durable before the index is.
-    pub touched: BTreeSet<RepoPath>,
-    /// Directories that this update made, where nothing can be in the way yet.
-    pub made: BTreeSet<RepoPath>,
-    has_touched_ignore_file: bool,
-    has_begun: bool,
-    /// False after the folder was copied or its file system renumbered.
-    pub trusts_identities: bool,
-    /// The names that each directory listed when last asked.
-    pub spellings: Mutex<HashMap<RepoPath, HashSet<Box<[u8]>>>>,
-}
+use super::tracked::Tracked;
+use super::updater::{Attempt, Obstacle, Source, Updated, Updater};
+use super::writing::Disk;
+use crate::model::RepoPath;
 
 /// Brings the folder, and `index` with it, as near to `wanted` as is safe.
 pub fn update(
@@ -179,17 +64,6 @@ pub fn update(
 }
 
 impl Updater<'_> {
-    fn begin(&mut self) -> Result<()> {
-        if !std::mem::replace(&mut self.has_begun, true) {
-            self.source.before_changes()?;
-        }
-        Ok(())
-    }
-
-    pub fn block(&mut self, path: RepoPath, Stop(reason, detail): Stop) {
-        self.result.blocked.push(Blocked { path, reason, detail });
-    }
-
     /// The user has changed a file since the crash, and may have had the old version or the new.
     /// If the old one lives on elsewhere, no commit may claim to have replaced it.
     fn doubt_blocked(&mut self) {
@@ -205,13 +79,6 @@ impl Updater<'_> {
             {
                 (file.is_guess, self.result.index_changed) = (true, true);
             }
-        }
-    }
-
-    pub fn touch(&mut self, dir: &RepoPath, name: &Name) {
-        self.has_touched_ignore_file |= is_ignore_file(name.as_bytes());
-        if !self.touched.contains(dir) {
-            self.touched.insert(dir.clone());
         }
     }
 
@@ -232,7 +99,7 @@ impl Updater<'_> {
         }
     }
 
-    fn move_dir(&mut self, from: &RepoPath, to: &RepoPath) -> Step {
+    fn move_dir(&mut self, from: &RepoPath, to: &RepoPath) -> Attempt {
         let (Some((from_dir, from_name)), Some((to_dir, to_name))) = (from.split(), to.split())
         else {
             return Err(Obstacle::Failed.into());
@@ -285,7 +152,7 @@ impl Updater<'_> {
     }
 
     /// Makes a wanted directory and those above it, or takes on one that is there.
-    fn make_dir(&mut self, path: &RepoPath) -> Step {
+    fn make_dir(&mut self, path: &RepoPath) -> Attempt {
         if self.index.dirs.contains_key(path) {
             return Ok(());
         }
@@ -350,7 +217,7 @@ impl Updater<'_> {
         self.write_files(plan.put)
     }
 
-    fn rename_file(&mut self, put: &Put) -> Step {
+    fn rename_file(&mut self, put: &Put) -> Attempt {
         let (from_dir, from_name) = put.reusing.as_ref().ok_or(Obstacle::Failed)?;
         self.check_not_gits(&put.dir, &put.name)?;
         self.make_dir(&put.dir)?;
@@ -368,76 +235,6 @@ impl Updater<'_> {
         self.touch(from_dir, from_name);
         self.touch(&put.dir, &put.name);
         self.result.moved += 1;
-        Ok(())
-    }
-
-    pub fn remove_files(&mut self, files: &[(RepoPath, Name)]) {
-        for (dir, name) in files {
-            if let Err(stop) = self.remove_file(dir, name) {
-                self.block(dir.join(name), stop);
-            }
-        }
-    }
-
-    fn remove_file(&mut self, dir: &RepoPath, name: &Name) -> Step {
-        let Some(file) = self.index.get(dir, name) else { return Ok(()) };
-        if let Some(expendable) = self.prove_leaving(dir, name)? {
-            self.disk.remove_file(expendable.if_unchanged(self.disk)?)?;
-            self.result.removed += 1;
-        } else if !file.is_ignored
-            && !self.source.is_resuming()
-            && self.disk.stat((dir, name.as_bytes()))?.is_none()
-        {
-            // The user may have moved it, and the next commit must still know it under its new name.
-            return Ok(());
-        } else {
-            // On a disk that is not mounted, it only looks gone.
-            let is_mount =
-                |above: &RepoPath| self.index.dirs.get(above).is_some_and(|dir| dir.is_mount_point);
-            dir.ancestors().filter(is_mount).try_for_each(|mount| self.check_dir(&mount))?;
-        }
-        self.index.set(dir, name, None);
-        self.touch(dir, name);
-        Ok(())
-    }
-
-    /// A directory that still holds something stays, and stays tracked, so that no commit takes it for new.
-    fn remove_dir(&mut self, path: &RepoPath) -> Step {
-        // Its ignore files go last, and only with it, or the next commit would publish what they hide.
-        let tracked = self.index.dirs.get(path).into_iter().flat_map(|dir| dir.files.keys());
-        let rules: Vec<_> = tracked
-            .filter(|name| is_ignore_file(name.as_bytes()))
-            .map(|name| (path.clone(), name.clone()))
-            .collect();
-        if !rules.is_empty()
-            && self.disk.list(path).unwrap_or_default().iter().all(|(name, _)| is_ignore_file(name))
-        {
-            self.remove_files(&rules);
-        }
-        let is_bare =
-            self.index.subtree(path).map(|(_, dir)| 1 + dir.files.len()).take(2).sum::<usize>()
-                == 1;
-        let Some((parent, name)) = path.split().filter(|_| is_bare) else { return Ok(()) };
-        if self.disk.stat_dir(path)?.is_some() {
-            let is_respelt = !self.disk.list(path)?.is_empty()
-                && self
-                    .check_spelling(&parent, &name)
-                    .is_err_and(|stop| stop.0 == Obstacle::SameName);
-            match self.disk.remove_dir((&parent, name.as_bytes())) {
-                Err(_) if is_respelt => {}
-                Err(e)
-                    if matches!(
-                        e.kind(),
-                        io::ErrorKind::DirectoryNotEmpty | io::ErrorKind::ResourceBusy
-                    ) =>
-                {
-                    return Ok(());
-                }
-                other => other?,
-            }
-        }
-        self.index.dirs.remove(path);
-        self.touch(&parent, &name);
         Ok(())
     }
 }

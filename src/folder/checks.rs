@@ -1,8 +1,8 @@
 //! What an update confirms about the disk just before it acts.
 
-use super::apply::{Obstacle, Step, Stop, Updater};
 use super::expendable::Expendable;
-use super::index::Tracked;
+use super::tracked::Tracked;
+use super::updater::{Attempt, Obstacle, Stop, Updater};
 use crate::model::{Name, RepoPath};
 use crate::os::{Kind, Stat};
 use std::sync::PoisonError;
@@ -10,7 +10,7 @@ use std::sync::PoisonError;
 impl Updater<'_> {
     /// Fails unless the directory lists this very name. Where the file system folds case or
     /// normalises, a name can lead to a file that is another one's.
-    pub fn check_spelling(&self, dir: &RepoPath, name: &Name) -> Step {
+    pub fn check_spelling(&self, dir: &RepoPath, name: &Name) -> Attempt {
         let mut spellings = self.spellings.lock().unwrap_or_else(PoisonError::into_inner);
         if spellings.get(dir).is_none_or(|names| !names.contains(name.as_bytes())) {
             spellings.insert(
@@ -26,7 +26,7 @@ impl Updater<'_> {
     }
 
     /// Fails unless the directory on disk is still the tracked one.
-    pub fn check_dir(&self, path: &RepoPath) -> Step {
+    pub fn check_dir(&self, path: &RepoPath) -> Attempt {
         let (Some(tracked), Some(stat)) = (self.index.dirs.get(path), self.disk.stat_dir(path)?)
         else {
             return Err(Obstacle::Uncommitted.into());
@@ -47,7 +47,7 @@ impl Updater<'_> {
         Ok(())
     }
 
-    pub fn check_not_gits(&self, dir: &RepoPath, name: &Name) -> Step {
+    pub fn check_not_gits(&self, dir: &RepoPath, name: &Name) -> Attempt {
         if self.source.git_tracked().has(dir, name) {
             Err(Obstacle::TrackedByGit.into())
         } else {
@@ -62,7 +62,7 @@ impl Updater<'_> {
     }
 
     /// The tracked file and what has its name on disk, or `None` if it is gone.
-    pub fn find_leaving(&self, dir: &RepoPath, name: &Name) -> Step<Option<(&Tracked, Stat)>> {
+    pub fn find_leaving(&self, dir: &RepoPath, name: &Name) -> Attempt<Option<(&Tracked, Stat)>> {
         let stat =
             self.disk.stat((dir, name.as_bytes()))?.filter(|stat| stat.kind != Kind::Directory);
         let (Some(file), Some(stat)) = (self.index.get(dir, name), stat) else { return Ok(None) };
@@ -73,7 +73,7 @@ impl Updater<'_> {
     }
 
     /// The right to remove a tracked file, or `None` if it is gone.
-    pub fn prove_leaving(&self, dir: &RepoPath, name: &Name) -> Step<Option<Expendable>> {
+    pub fn prove_leaving(&self, dir: &RepoPath, name: &Name) -> Attempt<Option<Expendable>> {
         let Some((file, stat)) = self.find_leaving(dir, name)? else { return Ok(None) };
         let at = (dir, name.as_bytes());
         Ok(Some(Expendable::prove(self.disk, self.source.keeper(), at, (file, &stat))?))

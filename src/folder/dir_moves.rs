@@ -2,8 +2,9 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-use super::index::{Index, Tracked};
-use super::scan::Found;
+use super::found::{Found, FoundDir};
+use super::index::Index;
+use super::tracked::Tracked;
 use crate::model::{Hash, Name, RepoPath};
 
 /// A file that this many vanished directories held says nothing about any of them.
@@ -26,11 +27,11 @@ fn by_identity(index: &Index, found: &Found) -> BTreeMap<RepoPath, RepoPath> {
     let mut matches = BTreeMap::from([(RepoPath::root(), RepoPath::root())]);
     let mut displaced = HashMap::new();
     for (path, dir) in index.dirs.iter().skip(1) {
-        if found
-            .dirs
-            .get(path)
-            .is_some_and(|found| found.identity == dir.identity && dir.identity.proof().is_some())
-        {
+        let is_in_place = |found: &FoundDir| {
+            (found.identity == dir.identity && dir.identity.proof().is_some())
+                || found.contents.as_ref().is_some_and(|contents| contents.is_unchanged)
+        };
+        if found.dirs.get(path).is_some_and(is_in_place) {
             matches.insert(path.clone(), path.clone());
         } else {
             displaced.extend(dir.identity.proof().map(|identity| (identity, path)));
@@ -130,7 +131,7 @@ fn by_content(
     ranked.sort_by_key(|(_, shared)| std::cmp::Reverse(shared.files));
     let mut guesses = BTreeMap::new();
     for ((new, old), shared) in ranked {
-        let held = index.subtree(old).flat_map(|(_, dir)| &dir.files);
+        let held = index.subtree(old).flat_map(|(_, dir)| dir.files.iter());
         let held = held.filter(|(name, file)| is_telling(name, file)).count();
         let is_enough =
             shared.files * 2 > held && (shared.contents.len() > 1 || shared.has_same_mtime);

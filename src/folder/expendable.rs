@@ -4,8 +4,8 @@ use std::io::{self, Read};
 
 use anyhow::Result;
 
-use super::disk::{At, Disk};
-use super::index::Tracked;
+use super::disk::{At, ReadDisk};
+use super::tracked::Tracked;
 use crate::model::{Content, Name, RepoPath};
 use crate::os::{Stamp, Stat};
 
@@ -19,7 +19,7 @@ pub trait Keeper: Sync {
     fn vouch_for(&self, content: &Content, original: Original<'_>) -> Result<()>;
 }
 
-/// A file that may be removed or overwritten. [`Disk`] does neither without one, and only this
+/// A file that may be removed or overwritten. A disk does neither without one, and only this
 /// module can make one.
 pub struct Expendable {
     dir: RepoPath,
@@ -40,7 +40,7 @@ pub enum Irreplaceable {
 impl Expendable {
     /// Proves that the file with this `stat` is `file`, and that `keeper` has it too.
     pub fn prove(
-        disk: &dyn Disk,
+        disk: &dyn ReadDisk,
         keeper: &dyn Keeper,
         at: At<'_>,
         (file, stat): (&Tracked, &Stat),
@@ -57,24 +57,22 @@ impl Expendable {
         Ok(Self { dir: at.0.clone(), name: at.1.into(), stamp: Some(stat.stamp) })
     }
 
+    /// A temporary file of ours needs no proof.
+    pub fn temporary((dir, name): At<'_>) -> Option<Self> {
+        Name::is_temporary(name).then(|| Self { dir: dir.clone(), name: name.into(), stamp: None })
+    }
+
     pub fn at(&self) -> At<'_> {
         (&self.dir, &self.name)
     }
 
     /// Itself, unless the user has saved since the proof, which may have taken long.
-    pub fn if_unchanged(self, disk: &dyn Disk) -> Result<Self, Irreplaceable> {
+    pub fn if_unchanged(self, disk: &dyn ReadDisk) -> Result<Self, Irreplaceable> {
         let now = disk.stat(self.at()).map_err(Irreplaceable::Unreadable)?;
         if now.map(|stat| stat.stamp) == self.stamp {
             Ok(self)
         } else {
             Err(Irreplaceable::Changed)
         }
-    }
-}
-
-/// Removes a temporary file of ours, and nothing else. One that stays is litter for a later commit.
-pub fn remove_temporary(disk: &dyn Disk, (dir, name): At<'_>) {
-    if Name::is_temporary(name) {
-        let _ = disk.remove_file(Expendable { dir: dir.clone(), name: name.into(), stamp: None });
     }
 }

@@ -7,10 +7,12 @@ use std::sync::OnceLock;
 use anyhow::Result;
 use rayon::prelude::*;
 
-use super::disk::Disk;
-use super::index::{Index, Tracked};
-use super::scan::{Found, FoundFile, Seen, Skip, Skipped};
+use super::disk::ReadDisk;
+use super::files::{Files, Fingerprint};
+use super::found::{Found, FoundFile, Seen, Skip, Skipped};
+use super::index::{Index, TrackedDir};
 use super::stub;
+use super::tracked::Tracked;
 use crate::model::{Content, Hash, Mode, Mtime, RepoPath, key_file};
 use crate::os::{Identity, Kind, Stamp};
 use crate::progress::{Progress, Task, Unit};
@@ -37,13 +39,46 @@ pub trait Intake: Sync {
 }
 
 struct Reader<'a> {
-    disk: &'a dyn Disk,
+    disk: &'a dyn ReadDisk,
     index: &'a Index,
     intake: &'a dyn Intake,
     /// The file system's time before the scan.
     now: Mtime,
-    known: OnceLock<HashMap<Hash, &'a Content>>,
+    known: OnceLock<Known<'a>>,
     task: Box<dyn Task>,
+}
+
+/// Finds a content among the tracked files, and reads only directories that may have it.
+struct Known<'a> {
+    /// In order, each with its directory's place in `dirs`.
+    fingerprints: Vec<(Fingerprint, u32)>,
+    dirs: Vec<(&'a Files, OnceLock<HashMap<Hash, &'a Content>>)>,
+}
+
+impl<'a> Known<'a> {
+    fn new(index: &'a Index) -> Self {
+        let (mut fingerprints, mut dirs) = (Vec::new(), Vec::new());
+        for (number, dir) in (0..).zip(index.dirs.values()) {
+            fingerprints.extend(dir.files.summary().fingerprints.iter().map(|own| (*own, number)));
+            dirs.push((&dir.files, OnceLock::new()));
+        }
+        fingerprints.sort_unstable_by_key(|(fingerprint, _)| u32::from_be_bytes(*fingerprint));
+        Self { fingerprints, dirs }
+    }
+
+    fn find_small(&self, blake3: Hash) -> Option<Content> {
+        let sought = blake3.prefix();
+        let first = self.fingerprints.partition_point(|(other, _)| *other < sought);
+        let mut same = self.fingerprints[first..].iter().take_while(|(other, _)| *other == sought);
+        same.find_map(|(_, number)| {
+            let (files, small) = &self.dirs[*number as usize];
+            let small = small.get_or_init(|| {
+                let contents = files.values().map(|file| &file.version.content);
+                contents.filter(|c| c.manifest().is_none()).map(|c| (c.blake3, c)).collect()
+            });
+            small.get(&blake3).map(|content| **content)
+        })
+    }
 }
 
 /// Tells a failure to read the user's file, which skips it, from a failure to store it, which
@@ -80,9 +115,9 @@ struct Departed {
 }
 
 impl Departed {
-    fn find(disk: &dyn Disk, index: &Index) -> Self {
+    fn find(disk: &dyn ReadDisk, index: &Index) -> Self {
         let mut departed = Self::default();
-        for (dir, name, file) in index.files() {
+        for (dir, name, file) in index.files_where(|summary| summary.large > 0) {
             let is_in_place = || {
                 let stat = disk.stat((dir, name.as_bytes())).ok().flatten();
                 stat.is_some_and(|stat| stat.stamp.identity == file.stamp.identity)
@@ -107,16 +142,25 @@ fn as_tracked(tracked: &Tracked) -> Seen {
 
 pub fn identify(
     found: &mut Found,
-    disk: &dyn Disk,
+    disk: &dyn ReadDisk,
     index: &Index,
     intake: &dyn Intake,
     now: Mtime,
     progress: &dyn Progress,
 ) -> Result<()> {
     // For files that a directory's move has carried elsewhere, stamps and all.
+    let is_in_place = |path, dir: &TrackedDir| {
+        found.dirs.get(path).is_some_and(|found| found.identity == dir.identity)
+    };
+    let is_unlisted = |path| found.dirs.get(&path).is_some_and(|dir| dir.contents.is_none());
+    let displaced: Vec<&TrackedDir> = (index.dirs.iter())
+        .filter(|(path, dir)| !is_in_place(*path, dir) && !path.ancestors().any(is_unlisted))
+        .map(|(_, dir)| dir)
+        .collect();
     let by_inode: OnceLock<HashMap<u64, &Tracked>> = OnceLock::new();
     let moved = |stamp: &Stamp| {
-        let all = || index.files().map(|(_, _, file)| (file.stamp.identity.inode, file)).collect();
+        let files = displaced.iter().flat_map(|dir| dir.files.values());
+        let all = || files.map(|file| (file.stamp.identity.inode, &**file)).collect();
         by_inode.get_or_init(all).get(&stamp.identity.inode).copied()
     };
     let departed = OnceLock::new();
@@ -232,17 +276,8 @@ impl Reader<'_> {
         if !is_link && stamp.size >= self.intake.large_from() {
             return self.intake.take_large(stamp, &mut &*bytes).map(seen);
         }
-        let known = self.known.get_or_init(|| {
-            let contents = self.index.files().map(|(_, _, file)| &file.version.content);
-            contents
-                .filter(|content| content.manifest().is_none())
-                .map(|content| (content.blake3, content))
-                .collect()
-        });
         let blake3 = Hash::of(&bytes);
-        known
-            .get(&blake3)
-            .map_or_else(|| self.intake.take_small(&bytes, blake3), |content| Ok(**content))
-            .map(seen)
+        let known = self.known.get_or_init(|| Known::new(self.index)).find_small(blake3);
+        known.map_or_else(|| self.intake.take_small(&bytes, blake3), Ok).map(seen)
     }
 }

@@ -7,13 +7,14 @@ use std::sync::Arc;
 
 use ignore::gitignore::{Gitignore, GitignoreBuilder};
 
-use super::disk::Disk;
-use super::index::{Index, Tracked};
+use super::disk::ReadDisk;
+use super::index::Index;
+use super::tracked::Tracked;
 use crate::model::{Mode, Name, RepoPath, text};
 use crate::os::{self, Kind, Listed};
 
 /// In order of precedence.
-const IGNORE_FILES: [&[u8]; 2] = [b".annexlogignore", b".gitignore"];
+pub const IGNORE_FILES: [&[u8]; 2] = [b".annexlogignore", b".gitignore"];
 const MOST_BYTES: u64 = 4 << 20;
 
 pub fn is_ignore_file(name: &[u8]) -> bool {
@@ -25,6 +26,8 @@ pub fn is_ignore_file(name: &[u8]) -> bool {
 pub struct GitTracked(BTreeSet<Box<[u8]>>);
 
 impl GitTracked {
+    pub const NOTHING: Self = Self(BTreeSet::new());
+
     pub fn new(paths: Vec<Box<[u8]>>) -> Self {
         Self(paths.into_iter().collect())
     }
@@ -46,7 +49,12 @@ pub struct Rules([Vec<Arc<(RepoPath, Gitignore)>>; 2]);
 
 impl Rules {
     /// Adds the ignore files among `listed`. As in git, one that is a symlink does not count.
-    pub fn entering(&self, disk: &dyn Disk, dir: &RepoPath, listed: &[Listed]) -> io::Result<Self> {
+    pub fn entering(
+        &self,
+        disk: &dyn ReadDisk,
+        dir: &RepoPath,
+        listed: &[Listed],
+    ) -> io::Result<Self> {
         let mut rules = self.clone();
         for (file, patterns) in IGNORE_FILES.into_iter().zip(&mut rules.0) {
             let Some((_, stat)) = listed.iter().find(|(name, _)| **name == *file) else { continue };
@@ -68,6 +76,10 @@ impl Rules {
             );
         }
         Ok(rules)
+    }
+
+    fn is_empty(&self) -> bool {
+        self.0.iter().all(Vec::is_empty)
     }
 
     fn matches(&self, dir: &RepoPath, name: &Name, is_dir: bool) -> bool {
@@ -107,7 +119,7 @@ impl Rules {
 
 /// Notes in the index what the ignore files cover, in the directories that `is_due` picks, so
 /// that a file which is deleted before the next scan is still known to have been ignored.
-pub fn mark_ignored(index: &mut Index, disk: &dyn Disk, is_due: impl Fn(&RepoPath) -> bool) {
+pub fn mark_ignored(index: &mut Index, disk: &dyn ReadDisk, is_due: impl Fn(&RepoPath) -> bool) {
     let due: Vec<&RepoPath> = index
         .dirs
         .keys()
@@ -128,8 +140,10 @@ pub fn mark_ignored(index: &mut Index, disk: &dyn Disk, is_due: impl Fn(&RepoPat
             .iter()
             .filter_map(|&name| Some((name.into(), disk.stat((&path, name)).transpose()?)));
         let rules = outer.entering(disk, &path, &listed.collect::<Vec<Listed>>()).unwrap_or(outer);
-        for (name, file) in &mut dir.files {
-            file.is_ignored |= dir.is_ignored || rules.ignores_file(&path, name, || Some(file));
+        if dir.is_ignored || !rules.is_empty() {
+            for (name, file) in dir.files.iter_mut() {
+                file.is_ignored |= dir.is_ignored || rules.ignores_file(&path, name, || Some(file));
+            }
         }
         above.insert(path, (rules, dir.is_ignored));
     }
@@ -164,7 +178,7 @@ fn as_git_reads_it(pattern: &str) -> String {
     out
 }
 
-fn read_patterns(disk: &dyn Disk, dir: &RepoPath, file: &[u8]) -> io::Result<Gitignore> {
+fn read_patterns(disk: &dyn ReadDisk, dir: &RepoPath, file: &[u8]) -> io::Result<Gitignore> {
     let mut bytes = Vec::new();
     disk.read((dir, file), Mode::File)?.take(MOST_BYTES + 1).read_to_end(&mut bytes)?;
     if bytes.len() as u64 > MOST_BYTES {

@@ -2,116 +2,27 @@
 
 use std::collections::BTreeMap;
 
-use serde::{Deserialize, Serialize};
-
-use super::disk::{At, Disk};
+use super::files::{Files, Summary};
 use super::held_back::HeldBack;
-use super::stub;
-use crate::model::{DirId, Hash, Held, Mode, Name, RepoPath, Version, VersionId};
-use crate::os::{Identity, Kind, Stamp, Stat};
+use super::tracked::Tracked;
+use crate::model::{DirId, Hash, Name, RepoPath};
+use crate::os::Identity;
 
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Tracked {
-    pub file: VersionId,
-    pub version: Version,
-    /// The directory that replay has it in. A blocked update can leave it in another one on disk.
-    pub home: DirId,
-    /// For a conflict copy, the name that it stands beside.
-    pub copy_of: Option<Name>,
-    /// For a stub, the name that it stands for.
-    pub stub_of: Option<Name>,
-    pub stamp: Stamp,
-    /// While the stamp is unchanged, so is the file.
-    pub is_settled: bool,
-    /// It was ignored at the last scan, so its absence is no deletion.
-    pub is_ignored: bool,
-    /// After a lost index or a crash, we cannot tell that this is the version that the user had.
-    pub is_guess: bool,
-}
-
-impl Tracked {
-    /// One whose stamp is not known yet.
-    pub fn new(file: VersionId, version: Version, home: DirId) -> Self {
-        let (copy_of, stub_of, stamp) = (None, None, Stamp::default());
-        Self {
-            file,
-            version,
-            home,
-            copy_of,
-            stub_of,
-            stamp,
-            is_settled: false,
-            is_ignored: false,
-            is_guess: false,
-        }
-    }
-
-    pub fn held(&self) -> Held {
-        Held { file: self.file, version: self.version.id }
-    }
-
-    pub fn is_stub(&self) -> bool {
-        self.stub_of.is_some()
-    }
-
-    /// The name that it has for the user, given the one on disk.
-    pub fn name<'a>(&'a self, on_disk: &'a Name) -> &'a Name {
-        self.stub_of.as_ref().unwrap_or(on_disk)
-    }
-
-    /// Equal for two items that put the same thing on disk.
-    pub fn look(&self) -> ((Hash, Mode), bool) {
-        (self.version.look(), self.is_stub())
-    }
-
-    /// The hash and the mode of what is on disk.
-    pub fn disk_look(&self) -> (Hash, Mode) {
-        match self.stub_of {
-            Some(_) => (Hash::of(stub::text(&self.version).as_bytes()), Mode::File),
-            None => self.version.look(),
-        }
-    }
-
-    pub fn is_unchanged(&self, stamp: &Stamp) -> bool {
-        self.is_settled && self.stamp == *stamp
-    }
-
-    /// Whether the file with this `stat` is this one, reading it only if the stamp cannot tell.
-    pub fn is_on_disk(&self, disk: &dyn Disk, at: At<'_>, stat: &Stat) -> std::io::Result<bool> {
-        if stat.kind != Kind::File || self.is_unchanged(&stat.stamp) {
-            return Ok(stat.kind == Kind::File);
-        }
-        let (hash, mode) = self.disk_look();
-        Ok((self.is_stub() || stat.stamp.size == self.version.content.size)
-            && self.mode_of(&stat.stamp) == mode
-            && disk.hash(at, stat.stamp.mode)? == hash
-            && disk.stat(at)?.is_some_and(|after| after.stamp == stat.stamp))
-    }
-
-    /// The mode that a stamp stands for. Some file systems cannot keep the executable bit, so
-    /// only a change in it counts.
-    pub fn mode_of(&self, stamp: &Stamp) -> Mode {
-        let is_known = self.stamp != Stamp::default();
-        if is_known && stamp.mode == self.stamp.mode { self.disk_look().1 } else { stamp.mode }
-    }
-}
-
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct TrackedDir {
     pub id: DirId,
     pub identity: Identity,
     pub is_mount_point: bool,
     pub is_ignored: bool,
-    /// By their names on disk.
-    pub files: BTreeMap<Name, Box<Tracked>>,
+    pub files: Files,
 }
 
-/// Holds the root, and the parent of each directory that it holds.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+/// Holds the root, and the parent of each directory that it holds. An update works on a part of
+/// the stored index, and a commit on all of it.
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Index {
     pub dirs: BTreeMap<RepoPath, TrackedDir>,
     /// Stored apart, since it cannot be rebuilt.
-    #[serde(skip)]
     pub held_back: HeldBack,
 }
 
@@ -137,9 +48,29 @@ impl Index {
     }
 
     pub fn files(&self) -> impl Iterator<Item = (&RepoPath, &Name, &Tracked)> {
-        self.dirs
-            .iter()
+        self.files_where(|_| true)
+    }
+
+    /// The files of the directories whose summaries `pick` picks. No other is read.
+    pub fn files_where(
+        &self,
+        pick: impl Fn(&Summary) -> bool,
+    ) -> impl Iterator<Item = (&RepoPath, &Name, &Tracked)> {
+        let picked = self.dirs.iter().filter(move |(_, dir)| dir.files.may_match(&pick));
+        picked
             .flat_map(|(path, dir)| dir.files.iter().map(move |(name, file)| (path, name, &**file)))
+    }
+
+    /// The large files that the folder has in full, each with its manifest.
+    pub fn large_in_full(&self) -> impl Iterator<Item = (&Tracked, Hash)> {
+        let files = self.files_where(|summary| summary.large > summary.stubs);
+        let in_full = files.filter(|(_, _, file)| !file.is_stub());
+        in_full.filter_map(|(_, _, file)| Some((file, file.version.content.manifest()?)))
+    }
+
+    /// Adds a count up over all directories.
+    pub fn count(&self, of: impl Fn(&Summary) -> usize) -> usize {
+        self.dirs.values().map(|dir| of(&dir.files.summary())).sum()
     }
 
     /// `top` and the directories under it.

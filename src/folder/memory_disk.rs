@@ -8,8 +8,9 @@ use std::io::{self, ErrorKind, Read};
 use std::sync::atomic::{AtomicI64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard};
 
-use super::disk::{At, Disk, Fill};
+use super::disk::{At, ReadDisk};
 use super::expendable::Expendable;
+use super::writing::{Disk, Fill};
 use crate::model::{Mode, Mtime, RepoPath};
 use crate::os::{Identity, Kind, Listed, Stamp, Stat};
 
@@ -271,7 +272,7 @@ impl MemoryDisk {
     }
 }
 
-impl Disk for MemoryDisk {
+impl ReadDisk for MemoryDisk {
     fn list(&self, dir: &RepoPath) -> io::Result<Vec<Listed>> {
         self.stat_dir(dir)?.ok_or(ErrorKind::NotFound)?;
         let (state, dir) = (self.lock(), self.key(&join((dir, b""))).into_owned());
@@ -291,7 +292,9 @@ impl Disk for MemoryDisk {
             self.lock().nodes.get(&*self.key(&join(at))).ok_or(ErrorKind::NotFound)?.bytes.clone();
         Ok(Box::new(io::Cursor::new(bytes)))
     }
+}
 
+impl Disk for MemoryDisk {
     fn make_dir(&self, at: At<'_>) -> io::Result<()> {
         self.add(&join(at), Kind::Directory, Mode::File, b"")
     }

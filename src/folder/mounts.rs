@@ -2,8 +2,8 @@
 
 use std::collections::{BTreeMap, HashSet};
 
+use super::found::Found;
 use super::index::Index;
-use super::scan::Found;
 use crate::model::{DirId, Record, RepoPath, VersionId};
 
 /// A directory that is on another disk than at the last commit, and lacks files that it had.

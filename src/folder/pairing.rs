@@ -3,11 +3,24 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::hash::Hash as Key;
 
-use super::index::{Index, Tracked};
-use super::record::Recording;
-use super::scan::Seen;
-use crate::model::{Copy, Hash, Held, Mode, Name, Place, Record, Removal, RepoPath, Version};
+use super::files::{Fingerprint, Summary};
+use super::found::Seen;
+use super::ignore_rules::GitTracked;
+use super::index::Index;
+use super::tracked::Tracked;
+use crate::model::{
+    Collisions, Copy, Hash, Held, IdSource, Mode, Name, Place, Record, Removal, RepoPath, Version,
+};
 use crate::os::Stamp;
+use crate::replay::Tree;
+
+/// What making records needs, besides the two trees that it compares.
+pub struct Recording<'a> {
+    pub tree: &'a Tree,
+    pub git_tracked: &'a GitTracked,
+    pub collisions: Collisions,
+    pub ids: IdSource,
+}
 
 /// A tracked file whose name no longer holds it.
 pub struct Left {
@@ -205,7 +218,13 @@ impl Pairing {
         };
         let mut sought: HashSet<Hash> =
             self.arrived.iter().filter(is_copyable).map(|a| a.look().0).collect();
-        let kept = kept.files().map(|(dir, on_disk, file)| (dir, file.name(on_disk), file));
+        let fingerprints: HashSet<Fingerprint> = sought.iter().map(Hash::prefix).collect();
+        let may_hold = |summary: &Summary| {
+            !fingerprints.is_empty()
+                && summary.fingerprints.iter().any(|own| fingerprints.contains(own))
+        };
+        let kept =
+            kept.files_where(may_hold).map(|(dir, on_disk, file)| (dir, file.name(on_disk), file));
         let left = self.left.iter().map(|left| (&left.at.dir_path, &left.at.name, &left.file));
         let mut originals = HashMap::new();
         for (dir, name, file) in kept.chain(left) {

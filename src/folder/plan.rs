@@ -3,9 +3,11 @@
 use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
+use super::files::FileMap;
 use super::ignore_rules::is_ignore_file;
-use super::index::{Index, Tracked};
+use super::index::Index;
 use super::stub;
+use super::tracked::Tracked;
 use crate::model::{DirId, Name, RepoPath};
 use crate::replay::{Listing, Live, Tree};
 
@@ -44,7 +46,16 @@ struct WantedDir<'a> {
     files: Vec<WantedFile<'a>>,
 }
 
-/// The folder as it should be: the view, its conflict copies, and stubs for what is not here.
+impl WantedDir<'_> {
+    fn holds_just(&self, tracked: &FileMap) -> bool {
+        let mut pairs = self.files.iter().zip(tracked);
+        self.files.len() == tracked.len()
+            && pairs.all(|(file, (name, old))| *file.on_disk == *name && file.is(old, self.id))
+    }
+}
+
+/// Directories as they should be: the view, its conflict copies, and stubs for what is not here.
+/// It goes with an index that covers the same paths.
 pub struct Wanted<'a> {
     tree: &'a Tree,
     dirs: BTreeMap<RepoPath, WantedDir<'a>>,
@@ -84,7 +95,6 @@ impl Plan {
 impl<'a> Wanted<'a> {
     pub fn new(tree: &'a Tree, listing: Listing<'a>, presence: impl Fn(&Live) -> Presence) -> Self {
         let Listing { dirs: listed, mut too_deep } = listing;
-        let subdirs: BTreeSet<RepoPath> = listed.keys().cloned().collect();
         let mut dirs = BTreeMap::new();
         for (path, dir) in listed {
             let mut files = Vec::with_capacity(dir.files.len());
@@ -96,7 +106,9 @@ impl<'a> Wanted<'a> {
                     .content
                     .manifest()
                     .map_or(Presence::Here, |_| presence(file.live));
-                absent.extend((presence != Presence::Here).then_some(files.len()));
+                if presence != Presence::Here {
+                    absent.push(files.len());
+                }
                 let (copy_of, is_coming) =
                     (file.conflict.map(|conflict| conflict.beside), presence == Presence::Coming);
                 files.push(WantedFile {
@@ -112,7 +124,7 @@ impl<'a> Wanted<'a> {
                     files.iter().map(|file| Name::clone(&file.on_disk)).collect();
                 for i in absent {
                     let is_taken =
-                        |name: &Name| taken.contains(name) || subdirs.contains(&path.join(name));
+                        |name: &Name| taken.contains(name) || tree.child(dir.id, name).is_some();
                     let name = files[i].on_disk.first_free(stub::SUFFIX, is_taken);
                     taken.insert(name.clone());
                     files[i].stub_of = Some(
@@ -144,6 +156,17 @@ impl<'a> Wanted<'a> {
                 dir.files.iter().map(|file| (&*file.on_disk, file.tracked(dir.id), file.live)),
             )
         })
+    }
+
+    /// The directories in which the index is not yet as it should be.
+    pub fn unmet(&self, index: &Index) -> BTreeSet<RepoPath> {
+        let is_met = |path: &RepoPath| match (self.dirs.get(path), index.dirs.get(path)) {
+            (Some(wanted), Some(dir)) => wanted.id == dir.id && wanted.holds_just(&dir.files),
+            _ => false,
+        };
+        let unmet = self.dirs.keys().chain(index.dirs.keys()).filter(|path| !is_met(path));
+        let too_deep = self.too_deep.iter().flat_map(|path| path.ancestors().take(2));
+        unmet.cloned().chain(too_deep).collect()
     }
 
     /// The directory renames that can be made right now, in any order. Making them may free
@@ -204,23 +227,20 @@ impl<'a> Wanted<'a> {
                 }
                 Some(_) => {}
             }
-            plan_files(&mut plan, path, wanted, tracked.map_or(&BTreeMap::new(), |dir| &dir.files));
+            plan_files(
+                &mut plan,
+                path,
+                wanted,
+                tracked.map_or(&BTreeMap::new(), |dir| &*dir.files),
+            );
         }
         find_reusable(&mut plan, index);
         plan
     }
 }
 
-fn plan_files(
-    plan: &mut Plan,
-    path: &RepoPath,
-    wanted: &WantedDir<'_>,
-    tracked: &BTreeMap<Name, Box<Tracked>>,
-) {
-    let mut pairs = wanted.files.iter().zip(tracked);
-    if wanted.files.len() == tracked.len()
-        && pairs.all(|(file, (name, old))| *file.on_disk == *name && file.is(old, wanted.id))
-    {
+fn plan_files(plan: &mut Plan, path: &RepoPath, wanted: &WantedDir<'_>, tracked: &FileMap) {
+    if wanted.holds_just(tracked) {
         return;
     }
     let mut staying = BTreeSet::new();

@@ -3,29 +3,18 @@
 use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use super::dir_moves::match_dirs;
-use super::ignore_rules::GitTracked;
-use super::index::{Index, Tracked, TrackedDir};
+use super::found::{DirContents, Found};
+use super::index::{Index, TrackedDir};
 use super::mounts::{self, ChangedDisk};
-use super::pairing::{Arrived, Left, Pairing};
-use super::scan::{Contents, Found};
+use super::pairing::{Arrived, Left, Pairing, Recording};
 use super::stub;
-use crate::model::{Collisions, DirId, IdSource, Name, Place, Record, RepoPath};
+use super::tracked::Tracked;
+use crate::model::{DirId, Name, Place, Record, RepoPath};
 use crate::os::{Identity, Kind};
-use crate::replay::Tree;
-
-/// What making records needs, besides the two trees that it compares.
-pub struct Recording<'a> {
-    pub tree: &'a Tree,
-    pub git_tracked: &'a GitTracked,
-    pub collisions: Collisions,
-    pub ids: IdSource,
-}
 
 #[derive(Default)]
 pub struct Changes {
     pub records: Vec<Record>,
-    /// True also where only stamps changed.
-    pub index_changed: bool,
     /// Files deleted, not counting moves.
     pub deleted: usize,
     pub tracked_before: usize,
@@ -68,7 +57,7 @@ struct Recorder<'a> {
 pub fn record(index: &mut Index, found: &Found, recording: Recording<'_>) -> Changes {
     let matches = match_dirs(index, found);
     let changes = Changes {
-        tracked_before: index.files().filter(|(_, _, file)| !file.is_ignored).count(),
+        tracked_before: index.count(|summary| summary.not_ignored),
         ..Changes::default()
     };
     let files =
@@ -86,7 +75,7 @@ pub fn record(index: &mut Index, found: &Found, recording: Recording<'_>) -> Cha
     recorder.place_dirs(index, &matches);
     let deleted_dirs = recorder.carry_over(std::mem::take(index), &matches);
     for (path, dir) in &found.dirs {
-        if let Some(contents) = &dir.contents {
+        if let Some(contents) = dir.contents.as_ref().filter(|contents| !contents.is_unchanged) {
             recorder.compare_files(path, contents);
         }
     }
@@ -95,35 +84,29 @@ pub fn record(index: &mut Index, found: &Found, recording: Recording<'_>) -> Cha
     changes.records.extend(deleted_dirs.into_iter().rev());
     changes.changed_disks =
         suspects.into_iter().filter_map(|suspect| suspect.confirm(&changes.records)).collect();
-    changes.index_changed |= !changes.records.is_empty();
     *index = Index { held_back: found.held_back.clone(), ..new };
     changes
 }
 
 /// Spares the next scan the reading of files that turned out unchanged, where `may_skip` allows.
-/// It keeps nothing that could alter a record. Returns whether there were any.
-pub fn refresh_stamps(
-    index: &mut Index,
-    found: &Found,
-    may_skip: impl Fn(&Tracked) -> bool,
-) -> bool {
-    let mut has_changed = false;
+/// It keeps nothing that could alter a record.
+pub fn refresh_stamps(index: &mut Index, found: &Found, may_skip: impl Fn(&Tracked) -> bool) {
     for (path, dir) in &found.dirs {
         let Some(tracked_dir) = index.dirs.get_mut(path) else { continue };
         for file in dir.contents.iter().flat_map(|contents| &contents.files) {
             if let Some(seen) = file.seen.filter(|seen| seen.is_settled)
-                && let Some(tracked) = tracked_dir.files.get_mut(&file.name)
+                && let Some(tracked) = tracked_dir.files.get(&file.name)
                 && !tracked.is_unchanged(&file.stamp)
                 && tracked.look() == ((seen.content.blake3, seen.mode), seen.is_stub)
                 && tracked.stamp.identity == file.stamp.identity
                 && (tracked.stamp.mode, tracked.stamp.size) == (file.stamp.mode, file.stamp.size)
                 && may_skip(tracked)
+                && let Some(tracked) = tracked_dir.files.get_mut(&file.name)
             {
-                (tracked.stamp, tracked.is_settled, has_changed) = (file.stamp, true, true);
+                (tracked.stamp, tracked.is_settled) = (file.stamp, true);
             }
         }
     }
-    has_changed
 }
 
 impl Recorder<'_> {
@@ -161,9 +144,6 @@ impl Recorder<'_> {
                             id: Some(tracked.id),
                         });
                     }
-                    let before = (tracked.identity, tracked.is_mount_point, tracked.is_ignored);
-                    self.changes.index_changed |=
-                        before != (found.identity, found.is_mount_point, false);
                     tracked.id
                 }
                 (None, Some(at)) if !self.belongs_to_git(path, matches) => {
@@ -221,17 +201,20 @@ impl Recorder<'_> {
             let (id, path, fate) =
                 (dir.id, parent.join(&name), self.fate_of_unmatched(&parent, parent_fate, &name));
             if fate == Fate::Gone {
-                self.changes.index_changed = true;
                 if !dir.is_ignored && self.recording.tree.is_live(id) {
                     let at = Place { dir: Some(parent_id), dir_path: parent, name };
                     deletions.push(Record::DeletedDir { at, id: Some(id) });
                 }
-                let files = dir.files.into_iter().filter(|(_, file)| !file.is_ignored);
+                let files = std::mem::take(&mut *dir.files)
+                    .into_iter()
+                    .filter(|(_, file)| !file.is_ignored);
                 self.pairing.left.extend(files.map(|(name, file)| Left::new(&path, &name, *file)));
             } else {
                 if fate == Fate::Ignored {
-                    self.changes.index_changed |= !std::mem::replace(&mut dir.is_ignored, true);
-                    dir.files.values_mut().for_each(|file| file.is_ignored = true);
+                    dir.is_ignored = true;
+                    if dir.files.summary().not_ignored > 0 {
+                        dir.files.values_mut().for_each(|file| file.is_ignored = true);
+                    }
                 }
                 self.new.dirs.insert(path.clone(), dir);
             }
@@ -241,7 +224,7 @@ impl Recorder<'_> {
     }
 
     /// Keeps the files that are as they were, and passes the others on to be paired.
-    fn compare_files(&mut self, path: &RepoPath, contents: &Contents) {
+    fn compare_files(&mut self, path: &RepoPath, contents: &DirContents) {
         let Some(dir) = self.new.dirs.get_mut(path) else { return };
         let (home, mut files) = (dir.id, std::mem::take(&mut dir.files));
         let mut arrived = Vec::new();
@@ -257,12 +240,8 @@ impl Recorder<'_> {
                 Some(tracked)
                     if tracked.look() == ((seen.content.blake3, seen.mode), seen.is_stub) =>
                 {
-                    let before =
-                        (tracked.stamp, tracked.is_settled, tracked.is_ignored, tracked.is_guess);
-                    let after = (found.stamp, seen.is_settled, false, false);
-                    (tracked.stamp, tracked.is_settled, tracked.is_ignored, tracked.is_guess) =
-                        after;
-                    self.changes.index_changed |= before != after;
+                    (tracked.stamp, tracked.is_settled) = (found.stamp, seen.is_settled);
+                    (tracked.is_ignored, tracked.is_guess) = (false, false);
                     accounted_for += 1;
                 }
                 _ => {
@@ -294,13 +273,12 @@ impl Recorder<'_> {
                 if self.recording.git_tracked.has(path, &name)
                     || contents.rules.ignores_file(path, &name, || Some(&file))
                 {
-                    self.changes.index_changed |= !std::mem::replace(&mut file.is_ignored, true);
+                    file.is_ignored = true;
                     files.insert(name, file);
                 } else if contents.has_unexamined(&name, Kind::File) {
                     files.insert(name, file);
                 } else if file.is_ignored {
                     // Forgetting it lets the next update bring it back.
-                    self.changes.index_changed = true;
                 } else if self.unread.contains(&file.stamp.identity) {
                     self.changes.undecided.insert(path.clone());
                     files.insert(name, file);
@@ -309,7 +287,6 @@ impl Recorder<'_> {
                 }
             }
         }
-        self.changes.index_changed |= !arrived.is_empty() || !left.is_empty();
         self.pairing.add_dir(&mut files, arrived, left);
         self.new.dirs.entry(path.clone()).or_default().files = files;
     }

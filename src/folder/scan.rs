@@ -4,130 +4,32 @@ use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::io;
 use std::sync::{Mutex, OnceLock, PoisonError};
 
-use serde::Serialize;
-
-use super::disk::Disk;
-use super::expendable::remove_temporary;
-use super::held_back::HeldBack;
+use super::disk::ReadDisk;
+use super::files::digest_of;
+use super::found::{DirContents, Found, FoundDir, FoundFile, Skip, Skipped};
 use super::ignore_rules::{GitTracked, Rules};
 use super::index::Index;
 use super::stub;
-use crate::model::{Content, Hash, Mode, Name, RepoPath, quote};
-use crate::os::{Identity, Kind, Listed, Stamp, Stat};
+use crate::model::{Hash, Name, RepoPath};
+use crate::os::{Identity, Kind, Listed, Stat};
 
-/// Why a path was left out.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Skip {
-    Unreadable,
-    /// It changed while it was read, and is left for next time.
-    Changing,
-    /// A socket, FIFO or device, or a nested `.git`.
-    Unsupported,
-    /// No record may hold its name or path.
-    BadName,
-    /// A vault's key, which no replica, remote or vault may get.
-    KeyFile,
-    /// It was ours, until it was added to git's index.
-    TrackedByGit,
-    /// It was ignored until an update took its rule away.
-    HeldBack,
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
-pub struct Skipped {
-    pub path: String,
-    pub reason: Skip,
-    pub detail: String,
-}
-
-impl Skipped {
-    /// `None` for a path that no record may hold.
-    pub fn repo_path(&self) -> Option<RepoPath> {
-        RepoPath::new(&quote::unquote(&self.path).ok()?).ok()
-    }
-
-    pub fn held_back(&self) -> Option<RepoPath> {
-        (self.reason == Skip::HeldBack).then(|| self.repo_path()).flatten()
-    }
-
-    pub(super) fn new(dir: &RepoPath, name: &[u8], reason: Skip, detail: impl ToString) -> Self {
-        let slash: &[u8] = if dir.is_root() || name.is_empty() { b"" } else { b"/" };
-        let path = quote::for_json(&[dir.as_bytes(), slash, name].concat()).into_owned();
-        Self { path, reason, detail: detail.to_string() }
-    }
-}
-
-/// What a file turned out to hold.
-#[derive(Clone, Copy, Debug)]
-pub struct Seen {
-    pub content: Content,
-    pub mode: Mode,
-    pub is_stub: bool,
-    pub is_settled: bool,
-}
-
-pub struct FoundFile {
-    pub name: Name,
-    pub stamp: Stamp,
-    /// Set by `identify`, unless the file could not be read.
-    pub seen: Option<Seen>,
-}
-
-pub struct Contents {
-    /// In order of name.
-    pub files: Vec<FoundFile>,
-    /// Names that could not be examined, or are left for later.
-    pub unexamined: BTreeSet<Name>,
-    /// What is there and is ignored.
-    pub ignored: BTreeMap<Name, Kind>,
-    pub rules: Rules,
-}
-
-impl Contents {
-    /// Whether something is there, or may be, that the scan passed over. It is never a deletion.
-    pub fn has_unexamined(&self, name: &Name, kind: Kind) -> bool {
-        self.unexamined.contains(name) || self.ignored.get(name) == Some(&kind)
-    }
-}
-
-pub struct FoundDir {
-    pub identity: Identity,
-    pub is_mount_point: bool,
-    /// `None` if it was unreadable or out of scope. All that it held then counts as unchanged.
-    pub contents: Option<Contents>,
-}
-
-#[derive(Default)]
-pub struct Found {
-    pub dirs: BTreeMap<RepoPath, FoundDir>,
-    pub skipped: Vec<Skipped>,
-    /// Large files that were left unread, because the intake wants them later.
-    pub postponed: Vec<(RepoPath, Stamp)>,
-    /// Temporary files that an interrupted command left behind.
-    pub litter: Vec<(RepoPath, Box<[u8]>)>,
-    /// Directories that cannot be read, or whose disk is not mounted. They may hold anything.
-    pub out_of_sight: BTreeSet<RepoPath>,
-    /// What is to be held back from now on.
-    pub held_back: HeldBack,
-}
-
-impl Found {
-    /// Treats a path as unchanged, whether it is there or not, for a later scan to look at.
-    pub fn defer(&mut self, path: &RepoPath) {
-        if let Some((dir, name)) = path.split()
-            && let Some(contents) = self.dirs.get_mut(&dir).and_then(|dir| dir.contents.as_mut())
-        {
-            contents.unexamined.insert(name);
-        }
-    }
+/// Which directories a scan lists. All that another one held counts as unchanged.
+#[derive(Clone, Copy, Default)]
+pub enum Extent<'a> {
+    #[default]
+    Whole,
+    /// These, which must come with all above them, and any that is new or replaced.
+    Dirs(&'a BTreeSet<RepoPath>),
+    /// Those at or under these paths, and those that lead there. The index need hold no other.
+    Around(&'a BTreeSet<RepoPath>),
 }
 
 /// What a scan is to look at.
 #[derive(Clone, Copy, Default)]
 pub struct Scope<'a> {
-    /// Only these directories, which must come with all above them, and new or replaced ones.
-    pub dirs: Option<&'a BTreeSet<RepoPath>>,
+    pub extent: Extent<'a>,
+    /// Names even the files of directories in which nothing has changed.
+    pub with_unchanged: bool,
     /// What is at or under these is no longer held back.
     pub including: &'a [RepoPath],
 }
@@ -140,7 +42,7 @@ struct Outer {
 }
 
 struct Scanner<'a> {
-    disk: &'a dyn Disk,
+    disk: &'a dyn ReadDisk,
     git_tracked: &'a GitTracked,
     index: &'a Index,
     scope: Scope<'a>,
@@ -152,7 +54,7 @@ struct Scanner<'a> {
 }
 
 pub fn scan(
-    disk: &dyn Disk,
+    disk: &dyn ReadDisk,
     git_tracked: &GitTracked,
     index: &Index,
     scope: Scope<'_>,
@@ -177,19 +79,12 @@ pub fn scan(
                 || found.dirs.get(&dir).is_some_and(|dir| dir.contents.is_none())
         };
         // Only a scan of everything can tell that it has not moved.
-        let may_have_moved = scope.dirs.is_some() && gone.contains(path);
+        let may_have_moved = !matches!(scope.extent, Extent::Whole) && gone.contains(path);
         if may_have_moved || path.ancestors().skip(1).any(is_unlisted) {
             found.held_back.0.insert(path.clone());
         }
     }
     Ok(found)
-}
-
-/// Removes the temporary files that an interrupted command left.
-pub fn remove_litter(disk: &dyn Disk, found: &Found) {
-    for (dir, name) in &found.litter {
-        remove_temporary(disk, (dir, name));
-    }
 }
 
 impl<'a> Scanner<'a> {
@@ -202,11 +97,20 @@ impl<'a> Scanner<'a> {
     }
 
     fn is_out_of_scope(&self, path: &RepoPath, identity: Identity) -> bool {
-        self.scope.dirs.is_some_and(|scope| {
-            let tracked = self.index.dirs.get(path);
-            !scope.contains(path)
-                && tracked.is_some_and(|dir| dir.identity == identity && !dir.is_ignored)
-        })
+        match self.scope.extent {
+            Extent::Whole => false,
+            Extent::Dirs(dirs) => {
+                let tracked = self.index.dirs.get(path);
+                !dirs.contains(path)
+                    && tracked.is_some_and(|dir| dir.identity == identity && !dir.is_ignored)
+            }
+            Extent::Around(tops) => {
+                let later = tops.range::<RepoPath, _>(path..);
+                let mut later = later.take_while(|top| top.as_bytes().starts_with(path.as_bytes()));
+                !later.any(|top| top.is_within(path))
+                    && !path.ancestors().any(|above| tops.contains(&above))
+            }
+        }
     }
 
     /// A pattern that only matches a name of our making hides nothing, wherever the user moves it.
@@ -230,7 +134,8 @@ impl<'a> Scanner<'a> {
     /// Whether this is the stub of a tracked file, under a name whose file is not ignored.
     fn is_wanted_stub(&self, rules: &Rules, dir: &RepoPath, name: &Name, stat: &Stat) -> bool {
         let large = || {
-            let contents = self.index.files().map(|(_, _, file)| file.version.content);
+            let files = self.index.files_where(|summary| summary.large > 0);
+            let contents = files.map(|(_, _, file)| file.version.content);
             contents.filter_map(|content| content.manifest()).collect()
         };
         let behind = stub::name_behind(name);
@@ -313,11 +218,12 @@ impl<'a> Scanner<'a> {
         own: &Stat,
         Outer { rules, is_held_back: is_all_held_back }: Outer,
         listed: Vec<Listed>,
-    ) -> Contents {
+    ) -> DirContents {
         let device = own.device;
         let has_moved =
             self.index.dirs.get(dir).is_none_or(|dir| dir.identity != own.stamp.identity);
-        let mut contents = Contents {
+        let mut contents = DirContents {
+            is_unchanged: false,
             files: Vec::with_capacity(listed.len()),
             unexamined: BTreeSet::new(),
             ignored: BTreeMap::new(),
@@ -388,6 +294,13 @@ impl<'a> Scanner<'a> {
             }
         }
         contents.files.sort_unstable_by(|a, b| a.name.cmp(&b.name));
+        if !self.scope.with_unchanged
+            && !has_moved
+            && let Some(digest) = self.index.dirs[dir].files.summary().digest
+            && digest == digest_of(contents.files.iter().map(|file| (&file.name, &file.stamp)))
+        {
+            (contents.is_unchanged, contents.files) = (true, Vec::new());
+        }
         contents
     }
 

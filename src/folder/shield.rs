@@ -7,20 +7,17 @@ use std::collections::BTreeSet;
 
 use anyhow::Result;
 
-use super::apply::Updater;
+use super::found::Found;
 use super::ignore_rules::is_ignore_file;
 use super::plan::Plan;
-use super::scan::{Found, Scope, scan};
+use super::scan::{Extent, Scope, scan};
+use super::updater::Updater;
 use crate::model::{Name, RepoPath};
 
 impl Updater<'_> {
     /// Lists what is at or under `tops`, and the directories that lead there.
     fn scan_around(&self, tops: &BTreeSet<RepoPath>) -> Result<Found> {
-        let mut dirs: BTreeSet<RepoPath> = tops.iter().flat_map(RepoPath::ancestors).collect();
-        for top in tops {
-            dirs.extend(self.index.subtree(top).map(|(path, _)| path.clone()));
-        }
-        let scope = Scope { dirs: Some(&dirs), ..Scope::default() };
+        let scope = Scope { extent: Extent::Around(tops), ..Scope::default() };
         Ok(scan(self.disk, self.source.git_tracked(), self.index, scope)?)
     }
 

@@ -4,7 +4,7 @@
 
 use std::io::Read;
 
-use super::disk::{At, Disk};
+use super::disk::{At, ReadDisk};
 use crate::model::{Content, Mode, Name, Stored, Version};
 use crate::os::{Kind, Stat};
 
@@ -41,7 +41,7 @@ pub fn parse(bytes: &[u8]) -> Option<(Content, Mode)> {
 }
 
 /// What the file with this `stat` stands for, if it is a stub.
-pub fn read(disk: &dyn Disk, at: At<'_>, stat: &Stat) -> Option<Content> {
+pub fn read(disk: &dyn ReadDisk, at: At<'_>, stat: &Stat) -> Option<Content> {
     if stat.kind != Kind::File || stat.stamp.size > MOST_BYTES {
         return None;
     }

@@ -7,12 +7,13 @@ use std::io;
 use anyhow::Result;
 use rayon::prelude::*;
 
-use super::apply::{Obstacle, Step, Stop, Updater};
 use super::disk::At;
-use super::expendable::{Expendable, Irreplaceable, remove_temporary};
-use super::index::Tracked;
+use super::expendable::{Expendable, Irreplaceable};
 use super::plan::Put;
 use super::stub;
+use super::tracked::Tracked;
+use super::updater::{Attempt, Obstacle, Stop, Updater};
+use super::writing::remove_temporary;
 use crate::model::{Mode, Name, RepoPath, Version};
 use crate::os::{self, Stamp};
 use crate::progress::{Task, Unit};
@@ -65,20 +66,20 @@ impl Updater<'_> {
             sizes.fold(0, u64::saturating_add),
             Unit::Bytes,
         );
-        let mut dirs: HashMap<&RepoPath, Step> = HashMap::new();
+        let mut dirs: HashMap<&RepoPath, Attempt> = HashMap::new();
         for put in &puts {
             dirs.entry(&put.dir).or_insert_with(|| self.check_dir(&put.dir));
         }
         let first_serial = u64::from_le_bytes(os::random()?);
         // Every proof comes before any write, since it may mend the content that another put needs.
-        let needs: Vec<Step<Need<Opening>>> = (puts.par_iter())
+        let needs: Vec<Attempt<Need<Opening>>> = (puts.par_iter())
             .map(|put| match &dirs[&put.dir] {
                 Err(_) if self.is_ignored_and_gone(&put.dir) => Ok(Need::Unwanted),
                 Err(stop) => Err(stop.clone()),
                 Ok(()) => self.inspect(put),
             })
             .collect();
-        let staged: Vec<Step<Need<Staged>>> = (puts.par_iter().zip(needs).enumerate())
+        let staged: Vec<Attempt<Need<Staged>>> = (puts.par_iter().zip(needs).enumerate())
             .map(|(i, (put, need))| match need? {
                 Need::InPlace(stamp) => Ok(Need::InPlace(stamp)),
                 Need::Unwanted => Ok(Need::Unwanted),
@@ -93,7 +94,7 @@ impl Updater<'_> {
             _ => None,
         });
         let flushed = self.disk.flush(&ready.collect::<Vec<_>>()).map_err(Stop::from);
-        let outcomes: Vec<Step<Option<Stamp>>> = puts
+        let outcomes: Vec<Attempt<Option<Stamp>>> = puts
             .par_iter()
             .zip(staged)
             .map(|(put, staged)| match staged? {
@@ -133,7 +134,7 @@ impl Updater<'_> {
         Ok(())
     }
 
-    fn inspect(&self, put: &Put) -> Step<Need<Opening>> {
+    fn inspect(&self, put: &Put) -> Attempt<Need<Opening>> {
         let Put { dir, name, file, supersedes, .. } = put;
         // If the user has edited, moved or deleted the other form, that is for a commit to record.
         if let Some(other) = supersedes
@@ -190,7 +191,7 @@ impl Updater<'_> {
         opening: Opening,
         temporary: String,
         task: &dyn Task,
-    ) -> Step<Staged> {
+    ) -> Attempt<Staged> {
         let at = (&put.dir, temporary.as_bytes());
         let written = self.create(at, &put.file, opening.permissions, task).map_err(|error| {
             remove_temporary(self.disk, at);
@@ -224,10 +225,15 @@ impl Updater<'_> {
     }
 
     /// Returns the stamp of the file that now has the name.
-    fn publish(&self, Put { dir, name, .. }: &Put, staged: Staged, flushed: &Step) -> Step<Stamp> {
+    fn publish(
+        &self,
+        Put { dir, name, .. }: &Put,
+        staged: Staged,
+        flushed: &Attempt,
+    ) -> Attempt<Stamp> {
         let Staged { temporary, written, replaces } = staged;
         let (from, to) = ((dir, temporary.as_bytes()), (dir, name.as_bytes()));
-        let rename = || -> Step<Stamp> {
+        let rename = || -> Attempt<Stamp> {
             flushed.clone()?;
             let renamed = match replaces {
                 Some(old) => self.disk.replace(from, old.if_unchanged(self.disk)?),

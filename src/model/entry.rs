@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{DirId, EntryId, Name, ReplicaId, RepoPath, Timestamp, Version, VersionId};
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Header {
     pub replica: ReplicaId,
     /// The entry before this one in its chain.
@@ -27,7 +27,7 @@ pub struct Entry {
 }
 
 /// A name in a directory.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Place {
     /// The directory's identity. Without a known one, replay goes by `dir_path`.
     pub dir: Option<DirId>,
@@ -65,7 +65,7 @@ pub enum Collisions {
     LastWins,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Copy {
     pub from: Place,
     pub to: Place,
@@ -79,7 +79,7 @@ pub struct Copy {
 }
 
 /// Why a file went.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Removal {
     Plain,
     /// The second half of a rename.
@@ -88,7 +88,7 @@ pub enum Removal {
     ConflictCopy(Name),
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Record {
     NewDir { at: Place, id: DirId },
     Moved { from: RepoPath, to: Place, id: Option<DirId> },

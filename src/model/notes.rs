@@ -3,9 +3,8 @@
 use std::collections::BTreeMap;
 
 use anyhow::{Result, ensure};
-use serde::{Deserialize, Serialize};
 
-use super::{Collisions, EntryId, Hash, ReplicaId, Timestamp, limits, quote};
+use super::{Collisions, EntryId, Hash, Lazy, ReplicaId, Timestamp, limits, quote};
 
 pub const DEFAULT_LARGE_FILES: u64 = 10 << 20;
 pub const MOST_NUMCOPIES: u64 = 100;
@@ -71,25 +70,38 @@ pub fn check_name(name: &str) -> Result<()> {
     Ok(())
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Notes(BTreeMap<String, (Timestamp, String)>);
+/// Each value with the time of the entry that set it.
+pub type NoteMap = BTreeMap<String, (Timestamp, String)>;
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Notes {
+    /// Kept apart, since there is one for each copy of each version of a large file.
+    pub locations: Lazy<NoteMap>,
+    pub others: Lazy<NoteMap>,
+}
 
 impl Notes {
+    fn map_of(&self, key: &str) -> &NoteMap {
+        if key.starts_with(key::LOCATIONS) { &self.locations } else { &self.others }
+    }
+
     /// At equal times the greater value wins, so the order of arrival never matters.
     pub fn record(&mut self, time: Timestamp, key: &str, value: &str) {
-        if self.0.get(key).is_none_or(|(at, old)| (*at, old.as_str()) < (time, value)) {
-            self.0.insert(key.into(), (time, value.into()));
+        if self.map_of(key).get(key).is_none_or(|(at, old)| (*at, old.as_str()) < (time, value)) {
+            let is_location = key.starts_with(key::LOCATIONS);
+            let map = if is_location { &mut self.locations } else { &mut self.others };
+            map.insert(key.into(), (time, value.into()));
         }
     }
 
     pub fn get(&self, key: &str) -> Option<&str> {
-        self.0.get(key).map(|(_, value)| value.as_str())
+        self.map_of(key).get(key).map(|(_, value)| value.as_str())
     }
 
-    /// Each key that starts with `prefix`, without it, and its value.
+    /// Each key that starts with `prefix`, without it, and its value. A prefix holds a slash.
     pub fn under(&self, prefix: &str) -> impl Iterator<Item = (&str, &str)> + use<'_> {
         let prefix = prefix.to_owned();
-        let from = self.0.range(prefix.clone()..);
+        let from = self.map_of(&prefix).range(prefix.clone()..);
         from.map_while(move |(key, (_, value))| Some((key.strip_prefix(&prefix)?, value.as_str())))
     }
 

@@ -119,6 +119,11 @@ impl RepoPath {
         Ok(path)
     }
 
+    /// For the bytes of a path that come back from our own checksummed state.
+    pub fn from_checked(bytes: &[u8]) -> Self {
+        Self(bytes.into())
+    }
+
     /// False for a path that [`Self::join`] has grown past what a record may hold.
     pub fn is_within_limits(&self) -> bool {
         let may_be_deep = self.0.len() > limits::PATH_DEPTH;

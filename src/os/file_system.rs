@@ -32,6 +32,11 @@ pub(super) enum FileSystem {
     },
 }
 
+/// Whether the directory is on a local file system of the kernel's own, with all that implies.
+pub fn is_native(dir: &std::path::Path) -> io::Result<bool> {
+    Ok(FileSystem::of(std::fs::File::open(dir)?)? == FileSystem::Native)
+}
+
 impl FileSystem {
     pub fn of(file: impl AsFd) -> io::Result<Self> {
         let stats = rustix::fs::fstatfs(&file);

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::step::{Records, Stepper};
+use super::stepper::{Records, Stepper};
 use super::tree::{Dir, Node, Status};
 use crate::model::{DirId, Hash, Name, Place, Record, RepoPath, Timestamp};
 

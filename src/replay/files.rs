@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use super::slot::{Live, Slot};
-use super::step::{Records, Stepper};
+use super::stepper::{Records, Stepper};
 use super::tree::Key;
 use crate::model::{
     Collisions, Copy, Hash, Held, Place, Record, Removal, ReplicaId, Version, VersionId,

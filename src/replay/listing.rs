@@ -36,7 +36,7 @@ pub struct ListedDir<'a> {
     pub files: Vec<Listed<'a>>,
 }
 
-/// Every live directory by its path, with its files.
+/// Live directories by their paths, each with all its files.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Listing<'a> {
     pub dirs: BTreeMap<RepoPath, ListedDir<'a>>,
@@ -45,18 +45,39 @@ pub struct Listing<'a> {
 }
 
 impl<'a> Listing<'a> {
-    pub fn new(tree: &'a Tree, notes: &Notes) -> Self {
+    pub fn of(
+        tree: &'a Tree,
+        notes: &Notes,
+        dirs: impl IntoIterator<Item = (RepoPath, DirId)>,
+    ) -> Self {
         let mut listing = Self { dirs: BTreeMap::new(), too_deep: Vec::new() };
-        let mut pending = vec![(RepoPath::root(), DirId::ROOT)];
-        while let Some((path, id)) = pending.pop() {
-            if !path.is_within_limits() {
+        for (path, id) in dirs {
+            if path.is_within_limits() {
+                listing.dirs.insert(path, ListedDir { id, files: list_files(tree, notes, id) });
+            } else {
                 listing.too_deep.push(path);
-                continue;
             }
-            pending.extend(tree.children(id).map(|(name, child)| (path.join(name), *child)));
-            listing.dirs.insert(path, ListedDir { id, files: list_files(tree, notes, id) });
         }
         listing
+    }
+
+    pub fn whole(tree: &'a Tree, notes: &Notes) -> Self {
+        Self::at(tree, notes, &RepoPath::root())
+    }
+
+    /// Enough to hold all that is at or under `path`: that directory's subtree, or a file's directory.
+    pub fn at(tree: &'a Tree, notes: &Notes, path: &RepoPath) -> Self {
+        let subtree = tree.subtree(path);
+        if !subtree.is_empty() {
+            return Self::of(tree, notes, subtree);
+        }
+        Self::of(tree, notes, path.parent().and_then(|dir| Some((dir.clone(), tree.find(&dir)?))))
+    }
+
+    /// Those of these directories that are live.
+    pub fn of_ids(tree: &'a Tree, notes: &Notes, ids: impl IntoIterator<Item = DirId>) -> Self {
+        let ids: BTreeSet<DirId> = ids.into_iter().filter_map(|id| tree.resolve(id)).collect();
+        Self::of(tree, notes, ids.into_iter().filter_map(|id| Some((tree.path_of(id)?, id))))
     }
 
     pub fn get(&self, path: &RepoPath) -> Option<&Listed<'a>> {
@@ -84,7 +105,7 @@ fn list_files<'a>(tree: &'a Tree, notes: &Notes, dir: DirId) -> Vec<Listed<'a>> 
     use std::borrow::Cow::{Borrowed, Owned};
     let mut files = Vec::new();
     let mut contested: Vec<(&Name, &Slot)> = Vec::new();
-    for (name, slot) in tree.slots(dir) {
+    for (name, slot) in tree.slots.get(dir) {
         files.extend(slot.shown.iter().map(|live| Listed {
             name: Borrowed(name),
             live,

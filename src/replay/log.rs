@@ -6,7 +6,10 @@ use std::sync::Arc;
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
-use super::{Part, Timed, Tree, Undo, apply_step};
+use super::order::Timed;
+use super::step::apply_step;
+use super::stepper::Part;
+use super::tree::{Tree, Undo};
 use crate::model::notes::Notes;
 use crate::model::{Entry, EntryId, Header, ReplicaId, Timestamp, clock};
 
@@ -27,18 +30,18 @@ pub trait History {
 
 /// The end of one replica's chain.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Head {
+pub struct ChainEnd {
     pub newest: Timed,
     /// The furthest that its clock has ever shown.
     pub furthest_wall_time: Timestamp,
 }
 
 /// All that replay derives from a set of entries.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Default)]
 pub struct Log {
     pub tree: Tree,
     pub notes: Notes,
-    pub heads: BTreeMap<ReplicaId, Head>,
+    pub heads: BTreeMap<ReplicaId, ChainEnd>,
 }
 
 impl Log {
@@ -59,7 +62,7 @@ impl Log {
     }
 
     /// Takes the tree back to just before `time`, and returns the entries that it took back.
-    pub fn rewind(&mut self, time: Timestamp, history: &mut impl History) -> Result<Vec<Timed>> {
+    fn rewind(&mut self, time: Timestamp, history: &mut impl History) -> Result<Vec<Timed>> {
         let mut entries = Vec::new();
         while let Some(step) = history.pop_since(time)? {
             self.tree.undo(step.undo);
@@ -102,7 +105,7 @@ impl Log {
     fn take_notes(&mut self, newest: Timed, entry: &Entry) {
         let furthest_wall_time = entry.header.wall_time;
         let head = self.heads.entry(entry.header.replica);
-        let head = head.or_insert(Head { newest, furthest_wall_time });
+        let head = head.or_insert(ChainEnd { newest, furthest_wall_time });
         head.newest = head.newest.max(newest);
         head.furthest_wall_time = head.furthest_wall_time.max(furthest_wall_time);
         for (key, value) in &entry.notes {

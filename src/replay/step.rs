@@ -2,27 +2,9 @@
 
 use std::collections::BTreeMap;
 
-use super::slot::Slot;
+use super::stepper::{Part, Stepper};
 use super::tree::{Dir, Key, Tree, Undo};
-use crate::model::{DirId, Record, ReplicaId, Timestamp};
-
-/// One entry's share of a step.
-#[derive(Clone, Copy)]
-pub struct Part<'a> {
-    pub author: ReplicaId,
-    /// The time of the newest entry that the author had.
-    pub seen: Option<Timestamp>,
-    pub records: &'a [Record],
-}
-
-/// A step under way. `dirs` and `files` hold its rules.
-pub(super) struct Stepper<'a> {
-    pub tree: &'a mut Tree,
-    pub time: Timestamp,
-    /// Directories that have yet to claim a name, and whether their move took effect.
-    pub moving: BTreeMap<DirId, bool>,
-    undo: Vec<Undo>,
-}
+use crate::model::Timestamp;
 
 /// Applies the entries of one timestamp, which must come in the same order on every replica.
 pub fn apply_step(tree: &mut Tree, time: Timestamp, parts: &[Part<'_>]) -> Vec<Undo> {
@@ -39,21 +21,7 @@ pub fn apply_step(tree: &mut Tree, time: Timestamp, parts: &[Part<'_>]) -> Vec<U
     step.undo
 }
 
-pub(super) trait Records<'r>: Iterator<Item = (&'r Part<'r>, &'r Record)> + Clone {}
-impl<'r, I: Iterator<Item = (&'r Part<'r>, &'r Record)> + Clone> Records<'r> for I {}
-
 impl Stepper<'_> {
-    pub fn set_dir(&mut self, id: DirId, dir: Option<Dir>) {
-        self.undo.push(self.tree.set_dir(id, dir));
-    }
-
-    pub fn edit_slot<T>(&mut self, key: Key, edit: impl FnOnce(&mut Slot) -> T) -> T {
-        let mut slot = self.tree.slot(key.0, &key.1).cloned().unwrap_or_default();
-        let result = edit(&mut slot);
-        self.undo.push(self.tree.set_slot(key, Some(Box::new(slot))));
-        result
-    }
-
     /// Wherever this step changed something: drops implied directories that are now empty, and
     /// gives a name that a file and a directory share to the directory.
     fn tidy(&mut self) {

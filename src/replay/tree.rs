@@ -5,10 +5,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::{Deserialize, Serialize};
 
 use super::slot::Slot;
-use crate::model::{DirId, Name, Timestamp, VersionId};
+use super::table::Table;
+use crate::model::{DirId, Name, RepoPath, Timestamp, VersionId};
 
 /// A name in a directory.
-pub(super) type Key = (DirId, Name);
+pub type Key = (DirId, Name);
+pub type Slots = BTreeMap<Name, Box<Slot>>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Status {
@@ -44,35 +46,22 @@ pub enum Undo {
     Slot(Key, Option<Box<Slot>>),
 }
 
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+/// Only the two setters write to the tables. They are open so that they can be stored.
+#[derive(Default)]
 pub struct Tree {
-    dirs: BTreeMap<DirId, Dir>,
-    slots: BTreeMap<DirId, BTreeMap<Name, Box<Slot>>>,
+    pub dirs: Table<DirId, Option<Dir>>,
+    pub slots: Table<DirId, Slots>,
     /// Derived from `dirs`: the live directories in each directory.
-    children: BTreeMap<DirId, BTreeMap<Name, DirId>>,
+    pub children: Table<DirId, BTreeMap<Name, DirId>>,
     /// Derived from `slots`: where the files that were renamed are now.
-    renamed: BTreeMap<VersionId, BTreeSet<Key>>,
-}
-
-/// Sets or clears one value of a two-level map, and leaves no empty level behind.
-fn put<V>(map: &mut BTreeMap<DirId, BTreeMap<Name, V>>, key: &Key, value: Option<V>) -> Option<V> {
-    let (dir, name) = key;
-    if let Some(value) = value {
-        return map.entry(*dir).or_default().insert(name.clone(), value);
-    }
-    let names = map.get_mut(dir)?;
-    let old = names.remove(name);
-    if names.is_empty() {
-        map.remove(dir);
-    }
-    old
+    pub renamed: Table<VersionId, BTreeSet<Key>>,
 }
 
 impl Tree {
     /// The directory that `id` has become, if replay has met it.
     pub fn resolve(&self, mut id: DirId) -> Option<DirId> {
         while id != DirId::ROOT {
-            match self.dirs.get(&id)? {
+            match self.dirs.get(id).as_ref()? {
                 Dir::Node(_) => break,
                 Dir::Joined(other) => id = *other,
             }
@@ -81,7 +70,7 @@ impl Tree {
     }
 
     pub(super) fn node(&self, id: DirId) -> Option<&Node> {
-        match self.dirs.get(&id)? {
+        match self.dirs.get(id).as_ref()? {
             Dir::Node(node) => Some(node),
             Dir::Joined(_) => None,
         }
@@ -96,16 +85,49 @@ impl Tree {
         self.resolve(id).is_some_and(is_live)
     }
 
-    pub(super) fn child(&self, dir: DirId, name: &Name) -> Option<DirId> {
-        self.children.get(&dir)?.get(name).copied()
+    /// Where a live directory is. `None` for the root.
+    pub fn key_of(&self, id: DirId) -> Option<Key> {
+        let id = self.resolve(id)?;
+        let node = self.node(id).filter(|node| node.status == Status::Live)?;
+        Some((self.parent(id)?, node.name.clone()))
     }
 
-    pub(super) fn children(&self, dir: DirId) -> impl Iterator<Item = (&Name, &DirId)> {
-        self.children.get(&dir).into_iter().flatten()
+    /// The path of a live directory, which may be past the limits.
+    pub fn path_of(&self, id: DirId) -> Option<RepoPath> {
+        let (mut id, mut names) = (self.resolve(id)?, Vec::new());
+        while id != DirId::ROOT {
+            let (parent, name) = self.key_of(id)?;
+            names.push(name);
+            id = parent;
+        }
+        Some(names.iter().rev().fold(RepoPath::root(), |path, name| path.join(name)))
     }
 
-    pub(super) fn slot(&self, dir: DirId, name: &Name) -> Option<&Slot> {
-        self.slots.get(&dir)?.get(name).map(|slot| &**slot)
+    /// The live directory at `path`.
+    pub fn find(&self, path: &RepoPath) -> Option<DirId> {
+        path.names().try_fold(DirId::ROOT, |dir, name| self.child(dir, &name))
+    }
+
+    /// `top`, if it is a live directory, and those under it. It ends at each that is too deep.
+    pub fn subtree(&self, top: &RepoPath) -> Vec<(RepoPath, DirId)> {
+        let mut pending = Vec::from_iter(self.find(top).map(|id| (top.clone(), id)));
+        let mut dirs = Vec::new();
+        while let Some((path, id)) = pending.pop() {
+            if path.is_within_limits() {
+                let children = self.children.get(id).iter();
+                pending.extend(children.map(|(name, child)| (path.join(name), *child)));
+            }
+            dirs.push((path, id));
+        }
+        dirs
+    }
+
+    pub fn child(&self, dir: DirId, name: &Name) -> Option<DirId> {
+        self.children.get(dir).get(name).copied()
+    }
+
+    pub fn slot(&self, dir: DirId, name: &Name) -> Option<&Slot> {
+        self.slots.get(dir).get(name).map(|slot| &**slot)
     }
 
     /// Whether another replica has an open version that looks like the one in the view.
@@ -116,33 +138,29 @@ impl Tree {
         })
     }
 
-    pub(super) fn slots(&self, dir: DirId) -> impl Iterator<Item = (&Name, &Box<Slot>)> {
-        self.slots.get(&dir).into_iter().flatten()
-    }
-
     pub(super) fn is_empty(&self, dir: DirId) -> bool {
-        !self.slots.contains_key(&dir) && !self.children.contains_key(&dir)
+        self.children.get(dir).is_empty() && self.slots.get(dir).is_empty()
     }
 
-    pub(super) fn renamed_to(&self, file: VersionId) -> Option<&Key> {
-        self.renamed.get(&file)?.first()
+    pub fn renamed_to(&self, file: VersionId) -> Option<&Key> {
+        self.renamed.get(file).first()
     }
 
     pub(super) fn set_dir(&mut self, id: DirId, dir: Option<Dir>) -> Undo {
-        let live_key = |dir: Option<&Dir>| match dir {
+        let live_key = |dir: &Option<Dir>| match dir {
             Some(Dir::Node(node)) if node.status == Status::Live => {
                 Some((node.parent, node.name.clone()))
             }
             _ => None,
         };
-        let old = self.dirs.remove(&id);
-        if let Some(key) = live_key(old.as_ref()) {
-            put(&mut self.children, &key, None);
+        let arriving = live_key(&dir);
+        let old = std::mem::replace(self.dirs.get_mut(id), dir);
+        if let Some((parent, name)) = live_key(&old) {
+            self.children.get_mut(parent).remove(&name);
         }
-        if let Some(key) = live_key(dir.as_ref()) {
-            put(&mut self.children, &key, Some(id));
+        if let Some((parent, name)) = arriving {
+            self.children.get_mut(parent).insert(name, id);
         }
-        self.dirs.extend(dir.map(|dir| (id, dir)));
         Undo::Dir(id, old)
     }
 
@@ -152,16 +170,16 @@ impl Tree {
             versions.filter(|live| live.renamed).map(|live| live.file).collect()
         };
         let arriving = renamed_files(&slot);
-        let old = put(&mut self.slots, &key, slot.filter(|slot| !slot.is_empty()));
+        let slots = self.slots.get_mut(key.0);
+        let old = match slot.filter(|slot| !slot.is_empty()) {
+            Some(slot) => slots.insert(key.1.clone(), slot),
+            None => slots.remove(&key.1),
+        };
         for file in renamed_files(&old) {
-            let places = self.renamed.entry(file).or_default();
-            places.remove(&key);
-            if places.is_empty() {
-                self.renamed.remove(&file);
-            }
+            self.renamed.get_mut(file).remove(&key);
         }
         for file in arriving {
-            self.renamed.entry(file).or_default().insert(key.clone());
+            self.renamed.get_mut(file).insert(key.clone());
         }
         Undo::Slot(key, old)
     }
@@ -177,18 +195,33 @@ impl Tree {
     }
 
     /// Fails unless every live directory hangs from the root, and every file from one of those.
+    /// The tree must be wholly in memory.
     #[cfg(test)]
     pub fn check_shape(&self) -> anyhow::Result<()> {
         let mut reached = BTreeSet::new();
         let mut pending = vec![DirId::ROOT];
         while let Some(dir) = pending.pop() {
             anyhow::ensure!(reached.insert(dir), "directory {dir} is reached twice");
-            pending.extend(self.children(dir).map(|(_, id)| *id));
+            pending.extend(self.children.get(dir).values());
         }
-        let live = self.dirs.keys().filter(|id| self.node(**id).is_some() && self.is_live(**id));
-        for dir in live.chain(self.slots.keys()) {
-            anyhow::ensure!(reached.contains(dir), "directory {dir} is an orphan or in a cycle");
+        let live =
+            self.dirs.edited_keys().filter(|id| self.node(*id).is_some() && self.is_live(*id));
+        let filled = self.slots.edited_keys().filter(|id| !self.slots.get(*id).is_empty());
+        for dir in live.chain(filled) {
+            anyhow::ensure!(reached.contains(&dir), "directory {dir} is an orphan or in a cycle");
         }
         Ok(())
+    }
+
+    /// Whether the two agree on all that either has in memory.
+    #[cfg(test)]
+    pub fn agrees_with(&self, other: &Self) -> bool {
+        fn agree<K: Copy + Ord, V: Default + Clone + Eq>(a: &Table<K, V>, b: &Table<K, V>) -> bool {
+            a.edited_keys().chain(b.edited_keys()).all(|key| a.get(key) == b.get(key))
+        }
+        agree(&self.dirs, &other.dirs)
+            && agree(&self.slots, &other.slots)
+            && agree(&self.children, &other.children)
+            && agree(&self.renamed, &other.renamed)
     }
 }

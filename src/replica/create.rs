@@ -6,8 +6,8 @@ use std::path::Path;
 use anyhow::{Context, Result};
 use serde::Serialize;
 
+use super::handle::{Replica, is_replica};
 use super::report::MergeReport;
-use super::{Host, ID_KEY, NAME_KEY, Replica, is_replica, session, state};
 use crate::branch::remote::{Transport, transport_of};
 use crate::branch::{Branch, setup};
 use crate::content::Holder;
@@ -15,6 +15,7 @@ use crate::error::{Hint, refuse};
 use crate::model::notes::{NewNotes, check_name, key};
 use crate::model::{Name, ReplicaId};
 use crate::os;
+use crate::state::{self, Host, ID_KEY, NAME_KEY};
 
 #[derive(Debug, Serialize)]
 pub struct InitReport {
@@ -52,10 +53,10 @@ impl Replica {
         }
         let replica = Self::at(root, host);
         let (id, name, created) = replica.enrol(name)?;
-        replica.session(|session| {
-            let is_renamed = session.log().notes.get(&key::name(id)).is_some_and(|old| old != name);
+        replica.write(|txn| {
+            let is_renamed = txn.notes().get(&key::name(id)).is_some_and(|old| old != name);
             let notes = NewNotes::from_iter(is_renamed.then(|| (key::name(id), name.clone())));
-            session.append_notes(notes, "rename the replica")
+            txn.append_notes(notes, "rename the replica")
         })?;
         let merge = replica.merge()?;
         Ok((replica, InitReport { replica: id, name, created, merge }))
@@ -64,17 +65,17 @@ impl Replica {
     /// Gives the repository its identity. The id lands last, and marks the rest as done.
     fn enrol(&self, name: Option<&str>) -> Result<(ReplicaId, String, bool)> {
         let branch = self.git_branch()?;
-        if !is_replica(&self.root) {
+        if !is_replica(self.root()) {
             branch.check_name_is_free()?;
         }
         let _lock = self.lock()?;
-        let known = session::identity(&branch).ok();
+        let known = state::identity(&branch).ok();
         let name = name
             .map(str::to_owned)
             .or(known.clone().map(|(_, name)| name))
             .unwrap_or_else(default_name);
         // A peer may have used this repository as a store before, under an id that the log knows.
-        let store = self.site.own_store()?;
+        let store = self.site().own_store()?;
         let id = match &known {
             Some((id, _)) => *id,
             None => Holder::open_or_label(store, &name, ReplicaId(os::random()?))?.id,
@@ -82,7 +83,7 @@ impl Replica {
         branch.prepare_for_plain_git(id, &name)?;
         branch.set_setting(NAME_KEY, &name)?;
         if known.is_none() {
-            state::start(self.site.cache(), branch.write_root()?)?;
+            state::start(self.site(), branch.write_root()?)?;
             branch.set_setting(ID_KEY, &id.to_string())?;
         }
         Ok((id, name, known.is_none()))
@@ -139,7 +140,7 @@ fn is_clone_of(branch: &Branch, url: &str) -> bool {
     branch.setting(CLONED_KEY).as_deref() == Some(url)
 }
 
-pub(super) fn prepare_empty(dir: &Path) -> Result<()> {
+pub fn prepare_empty(dir: &Path) -> Result<()> {
     fs::create_dir_all(dir)
         .with_context(|| format!("cannot make {}", os::shown(dir)))
         .hint("name a new or empty folder")?;

@@ -5,13 +5,15 @@ use std::collections::{HashMap, HashSet};
 
 use anyhow::Result;
 
-use super::commit::CommitOptions;
-use super::session::Session;
-use super::state::Local;
-use crate::folder::{Found, FoundFile, Index, Presence, Tracked, TrackedDir, Wanted, stub};
+use super::survey::{CommitOptions, survey};
+use crate::folder::{
+    FileMap, Found, FoundFile, Index, Presence, Tracked, TrackedDir, Wanted, stub,
+};
+use crate::history::walk_all;
 use crate::model::{DirId, Hash, Mode, Name, Place, Record, RepoPath, VersionId};
 use crate::os::Stamp;
-use crate::replay::Live;
+use crate::replay::{Live, Tree};
+use crate::state::Transaction;
 
 /// Files on disk that the index does not account for, by name and content.
 #[derive(Default)]
@@ -30,175 +32,167 @@ impl Strays {
     }
 }
 
-impl Session<'_> {
-    /// Whether `dir` is the directory of the place. A lookalike in any other is the user's own file.
-    fn is_home(&self, place: &Place, dir: &RepoPath, index: &Index) -> bool {
-        let resolve = |id| self.log().tree.resolve(id);
-        place.dir_path == *dir
-            || index.dirs.get(dir).is_some_and(|dir| resolve(dir.id) == place.dir.and_then(resolve))
-    }
+/// Whether `dir` is the directory of the place. A lookalike in any other is the user's own file.
+fn is_home(tree: &Tree, place: &Place, dir: &RepoPath, index: &Index) -> bool {
+    let home = place.dir.and_then(|id| tree.resolve(id));
+    place.dir_path == *dir || index.dirs.get(dir).is_some_and(|dir| tree.resolve(dir.id) == home)
+}
 
-    /// Tracks each stray that holds an old version of a file in its place, which another replica
-    /// has replaced, deleted or renamed, perhaps without this folder's knowing.
-    fn recognise(&self, Strays(mut strays): Strays, index: &mut Index) -> Result<()> {
-        let contents = self.contents()?;
-        let mut left: HashSet<VersionId> = HashSet::new();
-        let mut entries = self.entries();
-        while !strays.is_empty()
-            && let Some((_, entry)) = entries.next().transpose()?
-        {
-            for record in &entry.records {
-                let renamed = record.renamed();
-                if let Some(version) = record
-                    .version()
-                    .filter(|version| left.contains(&version.id) && contents.has(&version.content))
-                {
-                    let (name, file) = (
-                        &record.place().name,
-                        renamed.or(record.was()).map_or(version.id, |held| held.file),
+/// Tracks each stray that holds an old version of a file in its place, which another replica
+/// has replaced, deleted or renamed, perhaps without this folder's knowing.
+fn recognise(txn: &Transaction, Strays(mut strays): Strays, index: &mut Index) -> Result<()> {
+    let contents = txn.contents()?;
+    let mut left: HashSet<VersionId> = HashSet::new();
+    let mut entries = walk_all(txn);
+    while !strays.is_empty()
+        && let Some((_, entry)) = entries.next().transpose()?
+    {
+        for record in &entry.records {
+            let renamed = record.renamed();
+            if let Some(version) = record
+                .version()
+                .filter(|version| left.contains(&version.id) && contents.has(&version.content))
+            {
+                let (name, file) = (
+                    &record.place().name,
+                    renamed.or(record.was()).map_or(version.id, |held| held.file),
+                );
+                let key = (name.clone(), version.look());
+                let (there, elsewhere): (Vec<_>, Vec<_>) =
+                    (strays.remove(&key).into_iter().flatten())
+                        .partition(|(dir, _)| is_home(txn.tree(), record.place(), dir, index));
+                if !elsewhere.is_empty() {
+                    strays.insert(key, elsewhere);
+                }
+                for (dir, stamp) in there {
+                    let home = index.dirs.get(&dir).map(|dir| dir.id).unwrap_or_default();
+                    index.set(
+                        &dir,
+                        name,
+                        Some(Tracked { stamp, ..Tracked::new(file, *version, home) }),
                     );
-                    let key = (name.clone(), version.look());
-                    let (there, elsewhere): (Vec<_>, Vec<_>) =
-                        (strays.remove(&key).into_iter().flatten())
-                            .partition(|(dir, _)| self.is_home(record.place(), dir, index));
-                    if !elsewhere.is_empty() {
-                        strays.insert(key, elsewhere);
-                    }
-                    for (dir, stamp) in there {
-                        let home = index.dirs.get(&dir).map(|dir| dir.id).unwrap_or_default();
-                        index.set(
-                            &dir,
-                            name,
-                            Some(Tracked { stamp, ..Tracked::new(file, *version, home) }),
-                        );
-                    }
-                }
-                if entry.header.replica != self.id {
-                    left.extend(renamed.into_iter().chain(record.was()).map(|held| held.version));
                 }
             }
-        }
-        Ok(())
-    }
-
-    /// The directories that other replicas have moved away from a path or deleted there, by that path.
-    fn former_dirs(&self) -> Result<HashMap<RepoPath, DirId>> {
-        let mut former = HashMap::new();
-        for next in self
-            .entries()
-            .filter(|next| next.as_ref().map_or(true, |(_, entry)| entry.header.replica != self.id))
-        {
-            for record in next?.1.records {
-                let (path, id) = match record {
-                    Record::Moved { from, id, .. } => (from, id),
-                    Record::DeletedDir { at, id } => (at.path(), id),
-                    _ => continue,
-                };
-                if let Some(id) = id.and_then(|id| self.log().tree.resolve(id)) {
-                    former.entry(path).or_insert(id);
-                }
+            if entry.header.replica != txn.id() {
+                left.extend(renamed.into_iter().chain(record.was()).map(|held| held.version));
             }
         }
-        Ok(former)
     }
+    Ok(())
+}
 
-    /// The index of a folder that held exactly the view.
-    fn index_of_view(&self) -> Index {
-        let mut view = Index::default();
-        for (path, id, files) in
-            Wanted::new(&self.log().tree, self.listing(), |_| Presence::Here).dirs()
-        {
-            let guess = |(name, file, live): (&Name, Tracked, &Live)| {
-                (name.clone(), Box::new(Tracked { is_guess: live.author != self.id, ..file }))
+/// The directories that other replicas have moved away from a path or deleted there, by that path.
+fn former_dirs(txn: &Transaction) -> Result<HashMap<RepoPath, DirId>> {
+    let mut former = HashMap::new();
+    for next in walk_all(txn)
+        .filter(|next| next.as_ref().map_or(true, |(_, entry)| entry.header.replica != txn.id()))
+    {
+        for record in next?.1.records {
+            let (path, id) = match record {
+                Record::Moved { from, id, .. } => (from, id),
+                Record::DeletedDir { at, id } => (at.path(), id),
+                _ => continue,
             };
-            view.dirs.insert(
-                path.clone(),
-                TrackedDir { id, files: files.map(guess).collect(), ..TrackedDir::default() },
-            );
-        }
-        view
-    }
-
-    /// Gives each directory on disk the id that the log has or had for it, if any.
-    fn identify_dirs(
-        &self,
-        found: &Found,
-        view: &Index,
-        places: &HashMap<DirId, &RepoPath>,
-    ) -> Result<Index> {
-        let is_all_in_view = found.dirs.keys().all(|path| view.dirs.contains_key(path));
-        let former = if is_all_in_view { HashMap::new() } else { self.former_dirs()? };
-        let mut index = Index::default();
-        for (path, dir) in &found.dirs {
-            let id = path.split().map_or(Some(DirId::ROOT), |(parent, name)| {
-                let in_view = places
-                    .get(&index.dirs.get(&parent)?.id)
-                    .and_then(|parent| view.dirs.get(&parent.join(&name)));
-                let is_on_disk_anyway =
-                    |id: &DirId| places.get(id).is_some_and(|now| found.dirs.contains_key(*now));
-                in_view
-                    .map(|dir| dir.id)
-                    .or(former.get(path).copied().filter(|id| !is_on_disk_anyway(id)))
-            });
-            if let Some(id) = id {
-                let (identity, is_mount_point) = (dir.identity, dir.is_mount_point);
-                let dir = TrackedDir { id, identity, is_mount_point, ..TrackedDir::default() };
-                index.dirs.insert(path.clone(), dir);
+            if let Some(id) = id.and_then(|id| txn.tree().resolve(id)) {
+                former.entry(path).or_insert(id);
             }
         }
-        Ok(index)
     }
+    Ok(former)
+}
 
-    pub fn rebuild_index(&mut self) -> Result<()> {
-        self.is_dirty = true;
-        if self.log().heads.is_empty() {
-            return Ok(());
-        }
-        self.replica
-            .host
-            .progress
-            .notice("the folder's index is missing or damaged; rebuilding it from the log");
-        self.local.index = self.index_of_view();
-        let found =
-            self.survey(&CommitOptions { rehash: true, ..CommitOptions::default() }, None)?;
-        let view = std::mem::take(&mut self.local.index);
-        let places: HashMap<DirId, &RepoPath> =
-            view.dirs.iter().map(|(path, dir)| (dir.id, path)).collect();
-        let (mut index, mut strays) =
-            (self.identify_dirs(&found, &view, &places)?, Strays::default());
-        for (path, dir) in &mut index.dirs {
-            for file in found.dirs[path].contents.iter().flat_map(|contents| &contents.files) {
-                let Some(seen) = file.seen else { continue };
-                let name =
-                    if seen.is_stub { stub::name_behind(&file.name) } else { file.name.clone() };
-                let expected = places.get(&dir.id).and_then(|place| view.get(place, &name));
-                let mut expected = expected
-                    .map(|file| Tracked { stub_of: seen.is_stub.then_some(name), ..file.clone() });
-                match expected
-                    .as_mut()
-                    .filter(|file| file.version.look() == (seen.content.blake3, seen.mode))
-                {
-                    // Left unsettled, so that the next commit reads it, and stores a large file that the store lacks.
-                    Some(same) => (same.is_guess, same.stamp) = (false, file.stamp),
-                    None => strays.add(path, file),
-                }
-                dir.files.extend(expected.map(|expected| (file.name.clone(), Box::new(expected))));
-            }
-        }
-        self.recognise(strays, &mut index)?;
-        // The log remembers a drop as this replica's word that it no longer has the content.
-        let is_dropped = |file: &&Tracked| {
-            let claim =
-                file.version.content.manifest().and_then(|id| self.log().notes.claim(id, self.id));
-            file.is_stub() && claim == Some(false)
+/// The index of a folder that held exactly the view.
+fn index_of_view(txn: &Transaction) -> Index {
+    let mut view = Index::default();
+    for (path, id, files) in
+        Wanted::new(txn.tree(), txn.listing_at(&RepoPath::root()), |_| Presence::Here).dirs()
+    {
+        let guess = |(name, file, live): (&Name, Tracked, &Live)| {
+            (name.clone(), Box::new(Tracked { is_guess: live.author != txn.id(), ..file }))
         };
-        let dropped = index
-            .files()
-            .map(|(_, _, file)| file)
-            .filter(is_dropped)
-            .map(|file| file.file)
-            .collect();
-        self.local = Local { index, dropped };
-        Ok(())
+        view.dirs.insert(
+            path.clone(),
+            TrackedDir {
+                id,
+                files: files.map(guess).collect::<FileMap>().into(),
+                ..TrackedDir::default()
+            },
+        );
     }
+    view
+}
+
+/// Gives each directory on disk the id that the log has or had for it, if any.
+fn identify_dirs(
+    txn: &Transaction,
+    found: &Found,
+    view: &Index,
+    places: &HashMap<DirId, &RepoPath>,
+) -> Result<Index> {
+    let is_all_in_view = found.dirs.keys().all(|path| view.dirs.contains_key(path));
+    let former = if is_all_in_view { HashMap::new() } else { former_dirs(txn)? };
+    let mut index = Index::default();
+    for (path, dir) in &found.dirs {
+        let id = path.split().map_or(Some(DirId::ROOT), |(parent, name)| {
+            let in_view = places
+                .get(&index.dirs.get(&parent)?.id)
+                .and_then(|parent| view.dirs.get(&parent.join(&name)));
+            let is_on_disk_anyway =
+                |id: &DirId| places.get(id).is_some_and(|now| found.dirs.contains_key(*now));
+            in_view
+                .map(|dir| dir.id)
+                .or(former.get(path).copied().filter(|id| !is_on_disk_anyway(id)))
+        });
+        if let Some(id) = id {
+            let (identity, is_mount_point) = (dir.identity, dir.is_mount_point);
+            let dir = TrackedDir { id, identity, is_mount_point, ..TrackedDir::default() };
+            index.dirs.insert(path.clone(), dir);
+        }
+    }
+    Ok(index)
+}
+
+pub fn rebuild_index(txn: &mut Transaction) -> Result<()> {
+    if txn.log().heads.is_empty() {
+        return Ok(());
+    }
+    txn.host()
+        .progress
+        .notice("the folder's index is missing or damaged; rebuilding it from the log");
+    let (view, options) =
+        (index_of_view(txn), CommitOptions { rehash: true, ..CommitOptions::default() });
+    let found = survey(txn, &view, (&options, options.to_scope()), None)?;
+    let places: HashMap<DirId, &RepoPath> =
+        view.dirs.iter().map(|(path, dir)| (dir.id, path)).collect();
+    let (mut index, mut strays) = (identify_dirs(txn, &found, &view, &places)?, Strays::default());
+    for (path, dir) in &mut index.dirs {
+        for file in found.dirs[path].contents.iter().flat_map(|contents| &contents.files) {
+            let Some(seen) = file.seen else { continue };
+            let name = if seen.is_stub { stub::name_behind(&file.name) } else { file.name.clone() };
+            let expected = places.get(&dir.id).and_then(|place| view.get(place, &name));
+            let mut expected = expected
+                .map(|file| Tracked { stub_of: seen.is_stub.then_some(name), ..file.clone() });
+            match expected
+                .as_mut()
+                .filter(|file| file.version.look() == (seen.content.blake3, seen.mode))
+            {
+                // Left unsettled, so that the next commit reads it, and stores a large file that the store lacks.
+                Some(same) => (same.is_guess, same.stamp) = (false, file.stamp),
+                None => strays.add(path, file),
+            }
+            dir.files.extend(expected.map(|expected| (file.name.clone(), Box::new(expected))));
+        }
+    }
+    recognise(txn, strays, &mut index)?;
+    // The log remembers a drop as this replica's word that it no longer has the content.
+    let is_dropped = |file: &&Tracked| {
+        let claim = file.version.content.manifest().and_then(|id| txn.notes().claim(id, txn.id()));
+        file.is_stub() && claim == Some(false)
+    };
+    let dropped =
+        index.files().map(|(_, _, file)| file).filter(is_dropped).map(|file| file.file).collect();
+    let mut open = txn.index()?;
+    open.dirs = index.dirs;
+    txn.store_index(&mut open)?;
+    txn.edit_dropped(|files| *files = dropped)
 }

@@ -3,12 +3,12 @@
 use anyhow::{Context, Result, bail, ensure};
 use globset::{GlobBuilder, GlobSet, GlobSetBuilder};
 
-use super::Replica;
-use super::session::Session;
+use super::handle::Replica;
 use crate::error::Hint;
 use crate::model::notes::{MOST_NUMCOPIES, NewNotes, Notes, key};
 use crate::model::{Collisions, ReplicaId, RepoPath, limits, quote};
 use crate::os;
+use crate::state::Snapshot;
 
 const EVERYTHING: &str = "**";
 
@@ -132,30 +132,28 @@ impl Setting {
     }
 }
 
-impl Session<'_> {
-    fn setting(&self, setting: Setting) -> String {
-        let notes = &self.log().notes;
-        match setting {
-            Setting::Collisions if notes.collisions() == Collisions::LastWins => "last-wins".into(),
-            Setting::Collisions => "first-wins".into(),
-            Setting::LargeFiles => notes.large_files().to_string(),
-            Setting::Numcopies => notes.numcopies().to_string(),
-            Setting::Wanted => notes.get(&key::wanted(self.id)).unwrap_or(EVERYTHING).into(),
-        }
+fn value_of(snapshot: &Snapshot, setting: Setting) -> String {
+    let notes = snapshot.notes();
+    match setting {
+        Setting::Collisions if notes.collisions() == Collisions::LastWins => "last-wins".into(),
+        Setting::Collisions => "first-wins".into(),
+        Setting::LargeFiles => notes.large_files().to_string(),
+        Setting::Numcopies => notes.numcopies().to_string(),
+        Setting::Wanted => notes.get(&key::wanted(snapshot.id())).unwrap_or(EVERYTHING).into(),
     }
 }
 
 impl Replica {
     pub fn setting(&self, setting: Setting) -> Result<String> {
-        self.session(|session| Ok(session.setting(setting)))
+        self.read(|snapshot| Ok(value_of(snapshot, setting)))
     }
 
     pub fn set_setting(&self, setting: Setting, value: &str) -> Result<()> {
         let value = setting.normalise(value)?;
-        self.session(|session| {
-            let key = setting.key(session.id);
-            let is_new = session.log().notes.get(&key) != Some(&value);
-            session.append_notes(
+        self.write(|txn| {
+            let key = setting.key(txn.id());
+            let is_new = txn.notes().get(&key) != Some(&value);
+            txn.append_notes(
                 NewNotes::from_iter(is_new.then(|| (key, value.clone()))),
                 &format!("set {} to {value}", setting.name()),
             )

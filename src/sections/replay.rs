@@ -43,7 +43,7 @@ pub fn view_of(log: Vec<Block>) -> Vec<(RepoPath, Md5)> {
             &[Part { author: ReplicaId::default(), seen: None, records: &records }],
         );
     }
-    let listing = Listing::new(&tree, &Notes::default());
+    let listing = Listing::whole(&tree, &Notes::default());
     listing.view().into_iter().map(|(path, file)| (path, file.live.version.content.md5)).collect()
 }
 

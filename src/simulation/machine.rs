@@ -138,7 +138,7 @@ impl Machine {
     }
 
     pub fn listing(&self) -> Listing<'_> {
-        Listing::new(&self.log.tree, &self.log.notes)
+        Listing::whole(&self.log.tree, &self.log.notes)
     }
 
     /// Returns whether there was anything to record.
@@ -198,7 +198,7 @@ impl Machine {
 
     pub fn update(&mut self, universe: &Universe, is_resuming: bool) -> Result<Updated> {
         let wanted =
-            Wanted::new(&self.log.tree, Listing::new(&self.log.tree, &self.log.notes), |_| {
+            Wanted::new(&self.log.tree, Listing::whole(&self.log.tree, &self.log.notes), |_| {
                 Presence::Here
             });
         folder::update(

@@ -12,13 +12,11 @@ use super::story::{self, Reads};
 use super::{MemoryWorld, on_one_thread, seeded};
 use crate::content::Manifest;
 use crate::model::{Entry, EntryId, Hash, json, key_file};
-use crate::replica::state;
+use crate::state::Released;
 
-/// The entries and the state of a replica that has every kind of record.
+/// The entries of a replica that has every kind of record.
 struct Sample {
     entries: Vec<Entry>,
-    local: state::Local,
-    replayed: state::Replayed,
 }
 
 static SAMPLE: LazyLock<Sample> = LazyLock::new(|| {
@@ -26,15 +24,14 @@ static SAMPLE: LazyLock<Sample> = LazyLock::new(|| {
         let mut world = MemoryWorld::new(false);
         story::play(&mut world, &story::script(seed, false), Reads::Skipped, None).unwrap();
         let entries = world.entries(0).unwrap().into_iter().map(|(_, entry)| entry).collect();
-        let state::State { local, replayed } = world.state(0);
-        Some(Sample { entries, local: local?, replayed: replayed? })
+        Sample { entries }
     };
     let variety = |sample: &Sample| {
         let records = Vec::from_iter(sample.entries.iter().flat_map(|entry| &entry.records));
         let kinds: HashSet<_> = records.iter().map(|record| discriminant(*record)).collect();
         (kinds.len(), records.len())
     };
-    on_one_thread(|| (0..100).filter_map(played).max_by_key(variety).unwrap())
+    on_one_thread(|| (0..100).map(played).max_by_key(variety).unwrap())
 });
 
 fn sample_entries() -> Vec<Vec<u8>> {
@@ -68,12 +65,7 @@ fn mangled(samples: Vec<Vec<u8>>) -> impl Strategy<Value = Vec<u8>> {
     prop_oneof![9 => mutated, 1 => vec(any::<u8>(), 0..200)]
 }
 
-fn state_parts() -> Vec<Vec<u8>> {
-    vec![
-        postcard::to_stdvec(&SAMPLE.local).unwrap(),
-        postcard::to_stdvec(&SAMPLE.replayed).unwrap(),
-    ]
-}
+const STATE_1: &[u8] = include_bytes!("../../fixtures/state-1/state");
 
 proptest! {
     #![proptest_config(seeded(1500))]
@@ -97,12 +89,10 @@ proptest! {
     }
 
     #[test]
-    fn a_state_file_is_read_whole_or_not_at_all(body in mangled(state_parts()), file in mangled(vec![state::frame([&state_parts()[0], &state_parts()[1]]).concat()])) {
-        // With a right checksum, so that the bytes reach the decoder.
-        let decoded = state::decode(&state::frame([&body, &body]).concat());
-        prop_assert!(!body.is_empty() || decoded.local.is_none());
-        if let Some(local) = state::decode(&file).local {
-            prop_assert_eq!(&local.index, &SAMPLE.local.index);
+    fn a_file_of_state_1_is_read_whole_or_not_at_all(file in mangled(vec![STATE_1.into()])) {
+        let whole = Released::decode(STATE_1).unwrap().local.unwrap();
+        if let Some(local) = Released::decode(&file).and_then(|state| state.local) {
+            prop_assert_eq!(local, whole);
         }
     }
 
@@ -134,6 +124,6 @@ proptest! {
         let [mut at_once, mut one_by_one] = [0, 0].map(|number| Machine::new(number, Default::default()));
         ids.iter().for_each(|id| one_by_one.receive(&universe, vec![*id]).unwrap());
         at_once.receive(&universe, ids).unwrap();
-        prop_assert!(at_once.log == one_by_one.log && at_once.listing() == one_by_one.listing());
+        prop_assert!(at_once.log.tree.agrees_with(&one_by_one.log.tree) && at_once.listing() == one_by_one.listing());
     }
 }

@@ -13,16 +13,17 @@ use super::story::world::{
     replica_name,
 };
 use crate::content::Manifest;
+use crate::error::Failure;
 use crate::folder::Skip;
 use crate::folder::memory_disk::Quirks;
+use crate::history::Resolution;
+use crate::history::When;
 use crate::model::{Entry, EntryId, Hash, Mode, RepoPath};
 use crate::os::Kind;
-use crate::replica::history::When;
-use crate::replica::report::{CommitReport, Failure, MergeReport};
-use crate::replica::resolve::Resolution;
-use crate::replica::settings::Setting;
-use crate::replica::site::Site;
-use crate::replica::{CommitOptions, Replica, state};
+use crate::replica::Setting;
+use crate::replica::{CommitOptions, Replica};
+use crate::replica::{CommitReport, MergeReport};
+use crate::state::Site;
 
 const REMOVABLE_DEVICE: u64 = 1;
 
@@ -160,10 +161,6 @@ impl MemoryWorld {
         site
     }
 
-    pub fn state(&self, replica: usize) -> state::State {
-        state::load(self.sites[&replica].cache(), None)
-    }
-
     /// Parents first.
     pub fn entries(&self, replica: usize) -> Result<Vec<(EntryId, Entry)>> {
         let (repo, mut entries) = (self.sites[&replica].repo()?, Vec::new());
@@ -180,8 +177,9 @@ impl MemoryWorld {
         universe.entries.extend(entries.into_iter().map(|(id, entry)| (id, Arc::new(entry))));
         fresh.receive(&universe, ids)?;
         for &replica in replicas {
-            let tree = self.state(replica).replayed.unwrap().log.tree;
-            ensure!(tree == fresh.log.tree, "r{replica}'s differs from replay from nothing");
+            let snapshot = self.sites[&replica].snapshot().unwrap();
+            let is_same = snapshot.tree().agrees_with(&fresh.log.tree);
+            ensure!(is_same, "r{replica}'s differs from replay from nothing");
         }
         Ok(())
     }
@@ -249,11 +247,6 @@ impl World for MemoryWorld {
                 Outcome { has_crashed: true, complaints, ..Outcome::default() }
             }
         };
-        if outcome.merged > 0
-            && let Some(replayed) = self.state(replica).replayed
-        {
-            replayed.log.tree.check_shape().unwrap();
-        }
         outcome
     }
 

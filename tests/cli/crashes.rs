@@ -251,7 +251,7 @@ fn syncs_come_in_the_stated_order_and_are_batched() {
     let world = World::new();
     let (laptop, desktop) = world.pair(&[("file", "old")]);
     let calls = "fsync,fdatasync,syncfs,rename,renameat,renameat2,link,linkat,unlink,unlinkat";
-    let state = [("fsync", "state.new>"), ("rename", "state.new"), ("fsync", ".git/annexlog>")];
+    let state = [("sync(", "state-wal>"), ("sync(", ".git/annexlog>"), ("sync(", "state-wal>")];
     laptop.write("file", "new");
     let Some(commit) = trace(&laptop, calls, "commit") else { return };
     let objects = [

@@ -5,7 +5,7 @@ use crate::cli::help::example;
 use crate::cli::ui::safe;
 use crate::cli::words::size;
 use crate::cli::{Context, Outcome};
-use crate::replica::settings::Setting;
+use crate::replica::Setting;
 
 /// Show or change a setting
 #[derive(clap::Args)]

@@ -8,10 +8,10 @@ use crate::cli::help::example;
 use crate::cli::ui::{Colour, Ui};
 use crate::cli::{Context, Outcome};
 use crate::error::{Hint, refuse};
+use crate::history::Resolution;
+use crate::history::When;
 use crate::model::RepoPath;
 use crate::os;
-use crate::replica::history::When;
-use crate::replica::resolve::Resolution;
 use crate::replica::{CommitOptions, Replica};
 
 /// Watch two replicas converge, in a scratch folder that is left for you to explore

@@ -5,7 +5,7 @@ use crate::cli::help::example;
 use crate::cli::ui::{Colour, Ui, safe};
 use crate::cli::words::size;
 use crate::cli::{Context, Outcome, when};
-use crate::replica::diff::FileDiff;
+use crate::recall::FileDiff;
 
 /// Show the changes since the last commit, or since a past moment
 #[derive(clap::Args)]

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use crate::cli::help::example;
 use crate::cli::words::{count, size};
 use crate::cli::{Context, Outcome, when};
-use crate::replica::OldOptions;
+use crate::large::OldOptions;
 
 /// Free the space of large files here, once other copies are verified
 ///

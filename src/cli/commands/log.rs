@@ -6,8 +6,8 @@ use crate::cli::reports::change_lines;
 use crate::cli::ui::{Colour, Ui, safe};
 use crate::cli::words::time;
 use crate::cli::{Context, Outcome};
+use crate::history::{LogEntry, LogQuery};
 use crate::model::ReplicaId;
-use crate::replica::log::{LogEntry, LogQuery};
 use crate::sections;
 
 /// Show the logical log, or one replica's chain

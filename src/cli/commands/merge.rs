@@ -2,7 +2,7 @@ use anyhow::Result;
 
 use crate::cli::help::example;
 use crate::cli::{Context, Outcome};
-use crate::replica::Host;
+use crate::state::Host;
 
 /// Take in every chain that git has brought, and update the folder
 ///

@@ -3,7 +3,7 @@ use std::path::PathBuf;
 
 use crate::cli::help::example;
 use crate::cli::{Context, Outcome};
-use crate::replica::resolve::Resolution;
+use crate::history::Resolution;
 
 /// Settle a conflict, on every replica
 ///

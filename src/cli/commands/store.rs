@@ -4,7 +4,7 @@ use crate::cli::help::example;
 use crate::cli::ui::safe;
 use crate::cli::words::count;
 use crate::cli::{Context, Outcome};
-use crate::replica::{StoreInfo, StoreKind};
+use crate::large::{StoreInfo, StoreKind};
 
 /// Add, list or write off places that keep large files
 #[derive(clap::Args)]

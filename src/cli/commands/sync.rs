@@ -4,7 +4,8 @@ use crate::cli::help::example;
 use crate::cli::ui::Ui;
 use crate::cli::words::count;
 use crate::cli::{Context, Outcome};
-use crate::replica::{Host, SyncReport};
+use crate::state::Host;
+use crate::sync::SyncReport;
 
 /// Commit, fetch, merge, push, and move large files
 #[derive(clap::Args)]

@@ -2,13 +2,14 @@ use std::path::PathBuf;
 
 use anyhow::{Context as _, Result};
 
+use crate::backup::RepairReport;
 use crate::cli::help::example;
 use crate::cli::ui::{Ui, safe};
 use crate::cli::words::{count, size, time};
 use crate::cli::{Context, Outcome, WrongUsage};
+use crate::error::Failure;
 use crate::os;
-use crate::replica::report::Failure;
-use crate::replica::{RepairReport, Replica};
+use crate::replica::Replica;
 use crate::store::Location;
 use crate::vault::{ChallengeReport, DEFAULT_BLOCKS, Vault, VaultStatus, VersionName};
 

@@ -5,9 +5,9 @@ use std::path::PathBuf;
 use crate::cli::help::example;
 use crate::cli::words::{size, time};
 use crate::cli::{Context, Outcome, when};
+use crate::history::ItemKind;
+use crate::history::ViewItem;
 use crate::model::{Md5, RepoPath};
-use crate::replica::history::ViewItem;
-use crate::replica::report::ItemKind;
 use crate::sections;
 
 /// List the committed files, now or in the past

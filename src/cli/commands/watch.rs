@@ -10,8 +10,9 @@ use crate::cli::ui::{Ui, safe};
 use crate::cli::words::{count, size, time};
 use crate::cli::{Context, Outcome};
 use crate::folder::Updated;
-use crate::replica::watch::{Event, Watch, WatchOptions};
-use crate::replica::{Host, Replica};
+use crate::replica::Replica;
+use crate::state::Host;
+use crate::watch::{Event, Watch, WatchOptions};
 
 /// Sync continuously, until stopped
 ///

@@ -5,8 +5,7 @@ use std::io::{self, ErrorKind};
 use std::sync::{Arc, Mutex, MutexGuard};
 
 use crate::folder::memory_disk::WriteBudget;
-use crate::os::Stamp;
-use crate::replica::site::{Cache, GrowingFile};
+use crate::state::{Cache, GrowingFile};
 
 type Files = BTreeMap<String, Vec<u8>>;
 
@@ -34,11 +33,6 @@ impl MemoryCache {
 impl Cache for MemoryCache {
     fn read(&self, name: &str) -> io::Result<Option<Vec<u8>>> {
         Ok(self.files().get(name).cloned())
-    }
-
-    /// The stamp never changes, as on a disk whose clock has stopped.
-    fn peek(&self, name: &str, length: usize) -> Option<(Stamp, Vec<u8>)> {
-        Some((Stamp::default(), self.files().get(name)?.get(..length)?.into()))
     }
 
     fn replace(&self, name: &str, parts: &[&[u8]]) -> io::Result<()> {

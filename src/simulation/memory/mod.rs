@@ -4,6 +4,7 @@
 //! goes on waking other threads.
 
 mod cache;
+mod database;
 mod history;
 mod place;
 mod repo;

@@ -8,6 +8,7 @@ use std::time::Duration;
 use anyhow::{Result, ensure};
 
 use super::cache::MemoryCache;
+use super::database::MemoryDatabase;
 use super::repo::MemoryRepo;
 use super::store::MemoryStore;
 use super::{Network, Place};
@@ -17,8 +18,8 @@ use crate::folder::Disk;
 use crate::folder::memory_disk::{MemoryDisk, Quirks};
 use crate::model::{Mtime, ReplicaId, Timestamp};
 use crate::progress::Progress;
-use crate::replica::site::{Cache, Site, SiteLock};
-use crate::replica::{Host, ID_KEY, NAME_KEY, Replica, state};
+use crate::replica::Replica;
+use crate::state::{self, Cache, Database, Host, ID_KEY, NAME_KEY, Site, SiteLock};
 use crate::store::{Access, Location, Opening, OwnStore, Store};
 
 pub struct MemorySite {
@@ -30,6 +31,7 @@ pub struct MemorySite {
     repo: MemoryRepo,
     cache: MemoryCache,
     lasting: MemoryCache,
+    database: MemoryDatabase,
     is_locked: Arc<AtomicBool>,
 }
 
@@ -42,6 +44,7 @@ impl MemorySite {
     fn new(network: &Arc<Network>, id: ReplicaId, disk: MemoryDisk) -> Arc<Self> {
         let (place, budget) = (network.add_place(), disk.budget().clone());
         let (cache, lasting) = (MemoryCache::new(budget.clone()), MemoryCache::new(budget.clone()));
+        let database = MemoryDatabase::new(budget.clone());
         let config = Arc::new(Mutex::default());
         let repo = MemoryRepo { network: network.clone(), place: place.clone(), config, budget };
         Arc::new(Self {
@@ -51,6 +54,7 @@ impl MemorySite {
             repo,
             cache,
             lasting,
+            database,
             is_locked: Arc::default(),
         })
     }
@@ -59,9 +63,16 @@ impl MemorySite {
         let site = Self::new(network, ReplicaId(network.random()), MemoryDisk::new(quirks));
         site.repo.set_setting(NAME_KEY, name)?;
         site.repo.set_setting(ID_KEY, &site.id.to_string())?;
-        state::start(&site.cache, site.repo.write_root()?)?;
+        state::start(&*site, site.repo.write_root()?)?;
         site.at(0).merge()?;
         Ok(site)
+    }
+
+    /// The state as it was last saved, with nothing mended.
+    pub fn snapshot(self: &Arc<Self>) -> Option<state::Snapshot> {
+        let home =
+            state::Home { site: self.clone(), host: Host::default(), arrivals: Default::default() };
+        state::Snapshot::open(&Arc::new(home)).unwrap()
     }
 
     /// A new process, whose clock stands at `now`. It remembers nothing of those before it.
@@ -110,6 +121,7 @@ impl MemorySite {
     /// As `rm -r .git/annexlog` does.
     pub fn lose_cache(&self) {
         self.cache.files().clear();
+        self.database.discard();
     }
 
     /// A copy of the whole folder in a new place, with the same id, remotes, stores and stamps.
@@ -119,6 +131,7 @@ impl MemorySite {
         *copy.place.objects() = self.place.objects().clone();
         *copy.repo.config() = self.repo.config().clone();
         *copy.cache.files() = self.cache.files().clone();
+        copy.database.copy_from(&self.database);
         *copy.lasting.files() = self.lasting.files().clone();
         copy
     }
@@ -141,6 +154,24 @@ impl Site for MemorySite {
         let was_locked = self.is_locked.swap(true, Ordering::Relaxed);
         ensure!(!was_locked, "a command waits for a lock that it holds");
         Ok(Box::new(Held { disk: self.disk.clone(), is_locked: self.is_locked.clone() }))
+    }
+
+    fn try_lock(&self) -> Result<Option<Box<dyn SiteLock>>> {
+        self.lock(&crate::progress::Silent).map(Some)
+    }
+
+    fn read_database(&self) -> Result<Box<dyn Database>> {
+        Ok(Box::new(self.database.begin()))
+    }
+
+    fn write_database(&self) -> Result<Box<dyn Database>> {
+        self.read_database()
+    }
+
+    fn discard_database(&self) -> Result<()> {
+        self.disk.budget().spend()?;
+        self.database.discard();
+        Ok(())
     }
 
     fn cache(&self) -> &dyn Cache {

@@ -7,12 +7,12 @@ use anyhow::Result;
 
 use super::{MemorySite, Network, Place};
 use crate::folder::memory_disk::Quirks;
+use crate::history::Resolution;
+use crate::history::When;
 use crate::model::{Mode, RepoPath};
 use crate::os::Kind;
 use crate::replica::CommitOptions;
-use crate::replica::history::When;
-use crate::replica::resolve::Resolution;
-use crate::replica::settings::Setting;
+use crate::replica::Setting;
 
 const FILM: &str = "a film of more than sixteen bytes";
 

@@ -1,0 +1,5 @@
+//! `fsck`: checks all that a replica or a store holds, and repairs what it can.
+
+mod fsck;
+mod large;
+mod report;

@@ -1,0 +1,15 @@
+//! What a check has found.
+
+use serde::Serialize;
+
+use crate::error::Failure;
+
+#[derive(Debug, Default, Serialize)]
+pub struct FsckReport {
+    pub entries: usize,
+    pub blobs: usize,
+    pub large_files: usize,
+    pub repaired: Vec<String>,
+    /// What is still wrong.
+    pub failures: Vec<Failure>,
+}

@@ -1,0 +1,149 @@
+//! An update that is under way: what it needs, and what it has done or left so far.
+
+use std::collections::{BTreeSet, HashMap, HashSet};
+use std::io::{self, Write};
+use std::sync::Mutex;
+
+use anyhow::Result;
+use serde::Serialize;
+
+use super::expendable::{Irreplaceable, Keeper};
+use super::held_back::HeldBack;
+use super::ignore_rules::{GitTracked, is_ignore_file};
+use super::index::Index;
+use super::plan::Wanted;
+use super::writing::Disk;
+use crate::model::{Content, Mtime, Name, RepoPath};
+use crate::progress::Progress;
+
+/// What an update needs from the rest of the replica.
+pub trait Source: Sync {
+    fn keeper(&self) -> &dyn Keeper;
+    /// Writes the content, and fails if it does not match its hash.
+    fn write_content(&self, content: &Content, out: &mut dyn Write) -> Result<()>;
+    /// A file outside the folder that holds the content already, and that may be moved in.
+    fn take_staged(&self, _content: &Content) -> Option<tempfile::TempPath> {
+        None
+    }
+
+    /// Called once, before the first change to the disk.
+    fn before_changes(&self) -> Result<()>;
+    /// Durable on return.
+    fn save_held_back(&self, held_back: &HeldBack) -> Result<()>;
+    /// Whether this finishes an interrupted update, which may itself have removed what is missing.
+    fn is_resuming(&self) -> bool;
+    fn file_system_time(&self) -> io::Result<Mtime>;
+    fn git_tracked(&self) -> &GitTracked;
+    fn progress(&self) -> &dyn Progress;
+}
+
+/// Why a path was left as it is.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Obstacle {
+    /// It, or a directory above it, has been edited, moved or deleted since the last commit.
+    Uncommitted,
+    /// An untracked or ignored file has the name.
+    Untracked,
+    /// This file system takes the name for another one that is there.
+    SameName,
+    TrackedByGit,
+    Failed,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+pub struct Blocked {
+    pub path: RepoPath,
+    pub reason: Obstacle,
+    pub detail: String,
+}
+
+#[derive(Clone, Debug, Default, Serialize)]
+pub struct Updated {
+    pub written: usize,
+    pub removed: usize,
+    pub moved: usize,
+    pub blocked: Vec<Blocked>,
+    /// What was ignored until this update.
+    pub held_back: Vec<RepoPath>,
+    #[serde(skip)]
+    pub index_changed: bool,
+}
+
+/// A step that did not happen.
+#[derive(Clone)]
+pub(super) struct Stop(pub Obstacle, pub String);
+
+impl From<Obstacle> for Stop {
+    fn from(obstacle: Obstacle) -> Self {
+        let detail = match obstacle {
+            Obstacle::Uncommitted => "it has uncommitted changes here",
+            Obstacle::Untracked => "an untracked or ignored file is in the way",
+            Obstacle::SameName => {
+                "this file system takes its name for another one in the directory"
+            }
+            Obstacle::TrackedByGit => "git tracks this path",
+            Obstacle::Failed => "the path is too long or too deep",
+        };
+        Self(obstacle, detail.into())
+    }
+}
+
+impl From<io::Error> for Stop {
+    fn from(error: io::Error) -> Self {
+        Self(Obstacle::Failed, error.to_string())
+    }
+}
+
+impl From<Irreplaceable> for Stop {
+    fn from(cause: Irreplaceable) -> Self {
+        match cause {
+            Irreplaceable::Changed => Obstacle::Uncommitted.into(),
+            Irreplaceable::Unreadable(error) => error.into(),
+            Irreplaceable::OnlyCopy(error) => Self(
+                Obstacle::Failed,
+                format!("it is the only good copy of its version here: {error:#}"),
+            ),
+        }
+    }
+}
+
+pub(super) type Attempt<T = ()> = Result<T, Stop>;
+
+pub(super) struct Updater<'a> {
+    pub disk: &'a dyn Disk,
+    pub source: &'a dyn Source,
+    pub index: &'a mut Index,
+    pub wanted: &'a Wanted<'a>,
+    pub result: Updated,
+    /// Directories whose entries must be durable before the index is.
+    pub touched: BTreeSet<RepoPath>,
+    /// Directories that this update made, where nothing can be in the way yet.
+    pub made: BTreeSet<RepoPath>,
+    pub has_touched_ignore_file: bool,
+    pub has_begun: bool,
+    /// False after the folder was copied or its file system renumbered.
+    pub trusts_identities: bool,
+    /// The names that each directory listed when last asked.
+    pub spellings: Mutex<HashMap<RepoPath, HashSet<Box<[u8]>>>>,
+}
+
+impl Updater<'_> {
+    pub fn begin(&mut self) -> Result<()> {
+        if !std::mem::replace(&mut self.has_begun, true) {
+            self.source.before_changes()?;
+        }
+        Ok(())
+    }
+
+    pub fn block(&mut self, path: RepoPath, Stop(reason, detail): Stop) {
+        self.result.blocked.push(Blocked { path, reason, detail });
+    }
+
+    pub fn touch(&mut self, dir: &RepoPath, name: &Name) {
+        self.has_touched_ignore_file |= is_ignore_file(name.as_bytes());
+        if !self.touched.contains(dir) {
+            self.touched.insert(dir.clone());
+        }
+    }
+}

@@ -1,0 +1,101 @@
+//! What changing a folder needs from a file system. Tests put a model in its place.
+
+use std::collections::BTreeSet;
+use std::io::{self, Write};
+use std::path::Path;
+
+use super::disk::{At, ReadDisk};
+use super::expendable::Expendable;
+use crate::model::{Mode, Mtime, RepoPath};
+use crate::os::{Kind, Root, Stamp};
+
+pub type Fill<'a> = &'a mut dyn FnMut(&mut dyn Write) -> anyhow::Result<()>;
+
+/// Only the operations that take an [`Expendable`] can destroy bytes. Each is described on [`Root`].
+pub trait Disk: ReadDisk {
+    fn make_dir(&self, at: At<'_>) -> io::Result<()>;
+    /// Fails unless it is empty.
+    fn remove_dir(&self, at: At<'_>) -> io::Result<()>;
+    fn remove_file(&self, file: Expendable) -> io::Result<()>;
+    /// Fails if `to` is taken.
+    fn rename(&self, from: At<'_>, to: At<'_>) -> io::Result<()>;
+    /// At every instant the name holds the old file or the new one.
+    fn replace(&self, from: At<'_>, old: Expendable) -> io::Result<()>;
+    /// Fails if the name is taken.
+    fn create(
+        &self,
+        at: At<'_>,
+        look: (Mode, Mtime),
+        permissions: Option<u32>,
+        fill: Fill<'_>,
+    ) -> anyhow::Result<Stamp>;
+    fn move_in(
+        &self,
+        _from: &Path,
+        _at: At<'_>,
+        _look: (Mode, Mtime),
+        _permissions: Option<u32>,
+    ) -> io::Result<Stamp> {
+        Err(io::ErrorKind::Unsupported.into())
+    }
+    fn flush(&self, items: &[At<'_>]) -> io::Result<()>;
+    fn flush_dirs(&self, dirs: &BTreeSet<RepoPath>) -> io::Result<()>;
+}
+
+/// Removes a temporary file of ours, and nothing else. One that stays is litter for a later commit.
+pub fn remove_temporary(disk: &dyn Disk, at: At<'_>) {
+    if let Some(file) = Expendable::temporary(at) {
+        let _ = disk.remove_file(file);
+    }
+}
+
+impl Disk for Root {
+    fn make_dir(&self, (dir, name): At<'_>) -> io::Result<()> {
+        self.make_dir(dir, name)
+    }
+
+    fn remove_dir(&self, (dir, name): At<'_>) -> io::Result<()> {
+        self.remove(dir, name, Kind::Directory)
+    }
+
+    fn remove_file(&self, file: Expendable) -> io::Result<()> {
+        let (dir, name) = file.at();
+        self.remove(dir, name, Kind::File)
+    }
+
+    fn rename(&self, from: At<'_>, to: At<'_>) -> io::Result<()> {
+        self.rename(from, to, false)
+    }
+
+    fn replace(&self, from: At<'_>, old: Expendable) -> io::Result<()> {
+        self.rename(from, old.at(), true)
+    }
+
+    fn create(
+        &self,
+        at: At<'_>,
+        (mode, mtime): (Mode, Mtime),
+        permissions: Option<u32>,
+        fill: Fill<'_>,
+    ) -> anyhow::Result<Stamp> {
+        self.create(at, (mode, Some(mtime)), permissions, fill)
+    }
+
+    fn move_in(
+        &self,
+        from: &Path,
+        at: At<'_>,
+        look: (Mode, Mtime),
+        permissions: Option<u32>,
+    ) -> io::Result<Stamp> {
+        self.move_in(from, at, look, permissions)
+    }
+
+    fn flush(&self, items: &[At<'_>]) -> io::Result<()> {
+        self.flush(items)
+    }
+
+    fn flush_dirs(&self, dirs: &BTreeSet<RepoPath>) -> io::Result<()> {
+        self.flush_dirs(dirs)
+    }
+}

@@ -1,0 +1,361 @@
+//! The opposite of each record of an entry, given what has happened since.
+
+use std::collections::{HashMap, HashSet};
+
+use anyhow::Result;
+
+use super::walk::walk;
+use crate::model::{
+    Collisions, Copy, DirId, Entry, Hash, Held, IdSource, Mode, Name, Place, Record, Removal,
+    Timestamp, Version, VersionId,
+};
+use crate::replay::{Listing, Slot, Tree, Undo, Winner};
+use crate::state::Snapshot;
+
+#[derive(Clone)]
+struct Standing {
+    held: Held,
+    look: (Hash, Mode),
+    at: (DirId, Name),
+    /// Its name in the folder, which for a conflict copy is not that of `at`.
+    name: Name,
+    is_shown: bool,
+    /// It is a conflict copy only because a directory has its name.
+    has_lost_to_dir: bool,
+    /// Another replica has committed the same content under the same name.
+    is_shared: bool,
+}
+
+pub(super) struct Reverser<'a> {
+    /// Each version that the entry replaced or deleted.
+    earlier: HashMap<VersionId, Version>,
+    /// What was there before the entry, under each name that it changed.
+    slots_before: HashMap<(DirId, Name), Box<Slot>>,
+    /// The conflict copies that the entry deleted.
+    pub settled: Vec<(Place, Version)>,
+    /// Where each directory that it moved was before.
+    origins: HashMap<DirId, Place>,
+    /// What is in the view or in conflict copies now.
+    standing: HashMap<VersionId, Standing>,
+    /// The names that others have filled since, or that the entry did not touch.
+    taken: HashSet<(DirId, Name)>,
+    tree: &'a Tree,
+    /// The version that the entry left in each file which it renamed and then edited.
+    edited: HashMap<VersionId, VersionId>,
+    /// The files that the entry renamed. A record may name one by its old place.
+    renamed: HashSet<VersionId>,
+    ids: IdSource,
+}
+
+impl<'a> Reverser<'a> {
+    pub fn new(snapshot: &'a Snapshot, entry: &Entry, time: Timestamp) -> Result<Self> {
+        let edits = entry
+            .records
+            .iter()
+            .filter_map(|record| Some((record.was()?.file, record.version()?.id)));
+        let mut reverser = Self {
+            earlier: HashMap::new(),
+            slots_before: HashMap::new(),
+            settled: Vec::new(),
+            origins: HashMap::new(),
+            standing: HashMap::new(),
+            taken: HashSet::new(),
+            tree: snapshot.tree(),
+            edited: edits.collect(),
+            renamed: entry
+                .records
+                .iter()
+                .filter_map(|record| Some(record.renamed()?.file))
+                .collect(),
+            ids: snapshot.home().fresh_ids()?,
+        };
+        reverser.look_before(snapshot, entry, time)?;
+        reverser.look_at_now(snapshot, entry);
+        Ok(reverser)
+    }
+
+    /// Finds what the entry replaced, and where it moved directories from.
+    fn look_before(&mut self, snapshot: &Snapshot, entry: &Entry, time: Timestamp) -> Result<()> {
+        let (mut sought, mut moved) = (HashMap::new(), HashMap::new());
+        for record in &entry.records {
+            sought.extend(record.was().map(|was| (was.version, record.place().path())));
+            if let Record::Moved { id: Some(id), from, .. } = record {
+                moved.insert(*id, from.clone());
+            }
+        }
+        for change in snapshot.overwritten_at(time)? {
+            if let Undo::Slot((dir, name), slot) = change {
+                // A version that replay has derived is in no record.
+                for live in slot.iter().flat_map(|slot| slot.versions()) {
+                    if sought.remove(&live.version.id).is_some() {
+                        self.earlier.insert(live.version.id, live.version);
+                    }
+                }
+                let dir = self.tree.resolve(dir).unwrap_or(dir);
+                self.slots_before.entry((dir, name)).or_insert(slot.unwrap_or_default());
+            }
+        }
+        let mut older = walk(snapshot, sought.values().chain(moved.values()).cloned())?
+            .filter(|next| next.as_ref().map_or(true, |(timed, _)| timed.time < time));
+        while !(sought.is_empty() && moved.is_empty())
+            && let Some((_, old)) = older.next().transpose()?
+        {
+            for record in old.records {
+                if let Some(version) =
+                    record.version().filter(|version| sought.remove(&version.id).is_some())
+                {
+                    self.earlier.insert(version.id, *version);
+                }
+                if let Record::NewDir { at, id } | Record::Moved { to: at, id: Some(id), .. } =
+                    record
+                    && moved.remove(&id).is_some()
+                {
+                    self.origins.insert(id, at);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Finds what stands in the directories that the entry concerns.
+    fn look_at_now(&mut self, snapshot: &Snapshot, entry: &Entry) {
+        let mut dirs: Vec<DirId> =
+            self.renamed.iter().filter_map(|file| Some(self.tree.renamed_to(*file)?.0)).collect();
+        for record in &entry.records {
+            dirs.extend(record.place().dir);
+            if let Record::Copied(copy) = record {
+                dirs.extend(copy.from.dir);
+            }
+        }
+        let ours: HashSet<VersionId> =
+            entry.records.iter().filter_map(|record| Some(record.version()?.id)).collect();
+        for dir in Listing::of_ids(self.tree, snapshot.notes(), dirs).dirs.values() {
+            for file in &dir.files {
+                let at =
+                    (dir.id, file.conflict.map_or(&*file.name, |conflict| conflict.beside).clone());
+                let (version, is_shown) = (file.live.version.id, file.conflict.is_none());
+                if is_shown && !ours.contains(&version) {
+                    self.taken.insert(at.clone());
+                }
+                let is_shared = is_shown && self.tree.has_twin(dir.id, &file.name);
+                let (held, look) = (file.live.held(), file.live.version.look());
+                let name = Name::clone(&file.name);
+                let has_lost_to_dir =
+                    file.conflict.is_some_and(|conflict| conflict.winner == Winner::Directory);
+                self.standing.insert(
+                    version,
+                    Standing { held, look, at, name, is_shown, has_lost_to_dir, is_shared },
+                );
+            }
+        }
+    }
+
+    pub fn key(&self, at: &Place) -> Option<(DirId, Name)> {
+        Some((self.tree.resolve(at.dir?)?, at.name.clone()))
+    }
+
+    /// The version, if it is still where the entry put it, and is ours alone.
+    fn untouched(&self, at: &Place, version: VersionId) -> Option<Standing> {
+        self.standing
+            .get(&version)
+            .filter(|now| {
+                !now.is_shared
+                    && (Some(&now.at) == self.key(at).as_ref()
+                        || self.renamed.contains(&now.held.file))
+            })
+            .cloned()
+    }
+
+    fn free<'p>(&self, at: &'p Place) -> Option<&'p Place> {
+        self.key(at).is_none_or(|key| !self.taken.contains(&key)).then_some(at)
+    }
+
+    fn earlier(&mut self, was: Option<Held>) -> Option<Version> {
+        let version = *self.earlier.get(&was?.version)?;
+        Some(Version { id: self.ids.version(), ..version })
+    }
+
+    fn recreate(&mut self, at: &Place, was: Option<Held>) -> Option<Record> {
+        Some(Record::NewFile {
+            at: at.clone(),
+            version: self.earlier(was)?,
+            collisions: Collisions::FirstWins,
+        })
+    }
+
+    /// What a record displaced without claiming to have seen it, as a new version, and the
+    /// deletion of the conflict copy that it has become.
+    fn displaced(&mut self, at: &Place) -> Option<(Version, Option<Record>)> {
+        let live = self.slots_before.get(&self.key(at)?)?.shown?;
+        let copy = self.standing.get(&live.version.id).filter(|now| !now.is_shown);
+        let deletion = copy.map(|copy| Record::Deleted {
+            at: at.clone(),
+            was: Some(copy.held),
+            removal: Removal::ConflictCopy(copy.name.clone()),
+        });
+        Some((Version { id: self.ids.version(), ..live.version }, deletion))
+    }
+
+    /// A rename takes all conflict copies along. Those that its target had before must stay there.
+    fn leave_copies_behind(&mut self, rename: &Copy, records: &mut Vec<Record>) {
+        let key = self.key(&rename.to);
+        let before = key.as_ref().and_then(|key| self.slots_before.get(key));
+        for live in before.iter().flat_map(|slot| &slot.hidden) {
+            if let Some(now) = self.standing.get(&live.version.id)
+                && Some(&now.at) == key.as_ref()
+                && !now.is_shown
+            {
+                let removal = Removal::ConflictCopy(now.name.clone());
+                records.push(Record::Deleted {
+                    at: rename.to.clone(),
+                    was: Some(now.held),
+                    removal,
+                });
+                self.settled
+                    .push((rename.to.clone(), Version { id: self.ids.version(), ..live.version }));
+            }
+        }
+    }
+
+    /// Takes back an edit whose author could not tell what it replaced.
+    fn withdraw_blind_edit(&mut self, at: &Place, version: &Version) -> Option<Vec<Record>> {
+        let now = self.untouched(at, version.id)?;
+        let Some((earlier, deletion)) = self.displaced(at).filter(|_| now.is_shown) else {
+            return self.withdraw(at, version, None);
+        };
+        let edit = Record::Modified { at: at.clone(), version: earlier, was: Some(now.held) };
+        Some([edit].into_iter().chain(deletion).collect())
+    }
+
+    /// Whether the version was a conflict copy before the entry, of a name that no file has now.
+    fn was_lone_copy(&self, at: &Place, was: Held) -> bool {
+        let Some(key) = self.key(at).filter(|key| !self.taken.contains(key)) else { return false };
+        let before = self.slots_before.get(&key);
+        before.is_some_and(|slot| slot.hidden.iter().any(|live| live.version.id == was.version))
+    }
+
+    /// Takes back a new version, unless someone has built on it since.
+    fn withdraw(
+        &mut self,
+        at: &Place,
+        version: &Version,
+        was: Option<Held>,
+    ) -> Option<Vec<Record>> {
+        let Standing { held, is_shown, has_lost_to_dir, name, .. } =
+            self.untouched(at, version.id)?;
+        // A rival that has won has replaced the earlier version too, which a directory has not.
+        let has_no_rival = was.is_some_and(|was| has_lost_to_dir || self.was_lone_copy(at, was));
+        let (at, held) = (at.clone(), Some(held));
+        Some(vec![match was {
+            _ if !is_shown && !has_no_rival => {
+                Record::Deleted { removal: Removal::ConflictCopy(name), at, was: held }
+            }
+            Some(_) => Record::Modified { at, version: self.earlier(was)?, was: held },
+            None => Record::Deleted { at, was: held, removal: Removal::Plain },
+        }])
+    }
+
+    /// `None` where the record cannot be reverted.
+    pub fn reverse(&mut self, record: &Record) -> Option<Vec<Record>> {
+        Some(match record {
+            Record::NewDir { at, id } => vec![Record::DeletedDir { at: at.clone(), id: Some(*id) }],
+            Record::DeletedDir { at, .. } => {
+                vec![Record::NewDir { at: at.clone(), id: self.ids.dir() }]
+            }
+            Record::Moved { to, id, .. } => {
+                (Some(self.tree.key_of((*id)?)?) == self.key(to)).then_some(())?;
+                vec![Record::Moved {
+                    from: to.path(),
+                    to: self.origins.get(&(*id)?)?.clone(),
+                    id: *id,
+                }]
+            }
+            Record::NewFile { at, version, .. } => self.withdraw(at, version, None)?,
+            Record::Modified { at, version, was: None } => self.withdraw_blind_edit(at, version)?,
+            Record::Modified { at, version, was } => self.withdraw(at, version, *was)?,
+            Record::Copied(copy) if !copy.rename => {
+                self.withdraw(&copy.to, &copy.version?, copy.was)?
+            }
+            Record::Copied(copy) => {
+                let source = copy.source?;
+                let left = self.edited.get(&source.file).unwrap_or(&source.version);
+                self.standing
+                    .get(left)
+                    .filter(|now| Some(&now.at) == self.key(&copy.to).as_ref())?;
+                self.free(&copy.from)?;
+                let back = Copy {
+                    from: copy.to.clone(),
+                    to: copy.from.clone(),
+                    was: None,
+                    ..Copy::clone(copy)
+                };
+                let vacated = match copy.was {
+                    Some(_) => self.recreate(&copy.to, copy.was)?,
+                    None => Record::Deleted {
+                        at: copy.to.clone(),
+                        was: copy.source,
+                        removal: Removal::Renamed,
+                    },
+                };
+                let mut records = vec![Record::Copied(Box::new(back)), vacated];
+                self.leave_copies_behind(copy, &mut records);
+                records
+            }
+            Record::Deleted { removal: Removal::Renamed, .. } => Vec::new(),
+            Record::Deleted { at, was: None, removal: Removal::Plain } => {
+                let (version, deletion) = self.displaced(self.free(at)?)?;
+                let collisions = Collisions::FirstWins;
+                let file = Record::NewFile { at: at.clone(), version, collisions };
+                [file].into_iter().chain(deletion).collect()
+            }
+            Record::Deleted { at, was, removal: Removal::Plain } => {
+                vec![self.recreate(self.free(at)?, *was)?]
+            }
+            Record::Deleted { at, was, removal: Removal::ConflictCopy(_) } => {
+                let version = self.earlier(*was)?;
+                self.settled.push((at.clone(), version));
+                Vec::new()
+            }
+        })
+    }
+
+    /// Makes versions of one name conflict copies again. No record says that outright, so this
+    /// finds ones that lose their race against `records`.
+    pub fn revive_copies(&self, copies: &[(Place, Version)], records: &mut Vec<Record>) {
+        let key = copies.first().and_then(|(at, _)| self.key(at));
+        let is_here = |place: &Place| self.key(place) == key;
+        let is_left =
+            |record: &Record| matches!(record, Record::Copied(copy) if is_here(&copy.from));
+        let mut is_name_taken = !records.iter().any(is_left)
+            && self.standing.values().any(|now| now.is_shown && Some(&now.at) == key.as_ref());
+        let mut copies = copies.to_vec();
+        for record in records.iter_mut().filter(|record| is_here(record.place())) {
+            match record {
+                Record::Modified { was, .. }
+                | Record::Deleted { was, removal: Removal::Plain, .. } => {
+                    // Where the file has a copy's content, replacing it blindly makes it that copy.
+                    // Naming it would close the copy too, as its twin.
+                    let now = was.and_then(|was| self.standing.get(&was.version));
+                    let look = now.map(|now| now.look);
+                    if let Some(twin) =
+                        copies.iter().position(|(_, copy)| Some(copy.look()) == look)
+                    {
+                        copies.remove(twin);
+                        *was = None;
+                    }
+                }
+                // Of two creations the smaller MD5 would win, but an edit comes after both.
+                Record::NewFile { at, version, .. } if !is_name_taken => {
+                    *record = Record::Modified { at: at.clone(), version: *version, was: None };
+                    is_name_taken = true;
+                }
+                Record::Copied(_) => is_name_taken = true,
+                _ => {}
+            }
+        }
+        records.extend(copies.into_iter().map(|(at, version)| match is_name_taken {
+            true => Record::NewFile { at, version, collisions: Collisions::FirstWins },
+            false => Record::Modified { at, version, was: None },
+        }));
+    }
+}

@@ -1,0 +1,86 @@
+//! Moments in the log, and the tree as it was at one.
+
+use anyhow::Result;
+
+use crate::error::refuse;
+use crate::model::{RepoPath, Timestamp};
+use crate::replay::{Listing, Tree};
+use crate::state::{Feature, Snapshot};
+
+/// A moment in the log, as a user names it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum When {
+    /// After every entry, even those dated in the future.
+    Latest,
+    Time(Timestamp),
+    /// The start of an entry's id. If no entry has it and it is all digits, a timestamp.
+    Entry(String),
+    /// Just before the entry whose id starts so.
+    Before(String),
+}
+
+/// `None` for the latest moment.
+pub fn time_of(snapshot: &Snapshot, when: &When) -> Result<Option<Timestamp>> {
+    let prefix = match when {
+        When::Latest => return Ok(None),
+        When::Time(time) => return Ok(Some(*time)),
+        When::Entry(prefix) | When::Before(prefix) => prefix,
+    };
+    match (&snapshot.entries_starting_with(prefix)?[..], prefix.parse()) {
+        ([only], _) if matches!(when, When::Before(_)) => Ok(Some(only.time.saturating_sub(1))),
+        ([only], _) => Ok(Some(only.time)),
+        ([], Ok(time)) if matches!(when, When::Entry(_)) => Ok(Some(time)),
+        ([], _) => {
+            refuse!("no entry's id starts with {prefix}"; "`annexlog log` lists the entries")
+        }
+        _ => refuse!("several entries' ids start with {prefix}"; "give more of the id"),
+    }
+}
+
+/// A snapshot's tree at one moment.
+pub struct Moment<'a> {
+    snapshot: &'a Snapshot,
+    /// `None` for the latest.
+    past: Option<Tree>,
+    pub is_before_every_entry: bool,
+}
+
+impl<'a> Moment<'a> {
+    pub fn at(snapshot: &'a Snapshot, when: &When) -> Result<Self> {
+        let Some(time) = time_of(snapshot, when)? else {
+            let is_before_every_entry = snapshot.log().heads.is_empty();
+            return Ok(Self { snapshot, past: None, is_before_every_entry });
+        };
+        let (tree, later) = snapshot.tree_at(time)?;
+        let is_before_every_entry = snapshot.timeline().nth(later.len()).is_none();
+        // A year, 20260304 or Unix seconds, in a log from this century.
+        if (1970..10_000_000_000).contains(&time)
+            && is_before_every_entry
+            && later.iter().all(|entry| entry.time > 100_000_000_000)
+        {
+            refuse!("{time} counts as Unix milliseconds, which is a moment in 1970"; "write a date as YYYY-MM-DD");
+        }
+        let host = snapshot.host();
+        let soon = host.now().max(time).saturating_add(60_000);
+        if matches!(when, When::Time(_)) && later.iter().any(|entry| entry.time > soon) {
+            host.progress.notice("a wrong clock has dated some entries in the future; name those by id, from `annexlog log`");
+        }
+        Ok(Self { snapshot, past: Some(tree), is_before_every_entry })
+    }
+
+    pub fn tree(&self) -> &Tree {
+        self.past.as_ref().unwrap_or(self.snapshot.tree())
+    }
+
+    /// Enough to hold all that was at or under `path`.
+    pub fn listing_at(&self, path: &RepoPath) -> Listing<'_> {
+        Listing::at(self.tree(), self.snapshot.notes(), path)
+    }
+
+    /// At least the directories that had this feature.
+    pub fn listing_with(&self, feature: Feature) -> Result<Listing<'_>> {
+        let changed_since = self.past.iter().flat_map(|tree| tree.slots.edited_keys());
+        let dirs = self.snapshot.dirs_with(feature)?.into_iter().chain(changed_since);
+        Ok(Listing::of_ids(self.tree(), self.snapshot.notes(), dirs))
+    }
+}

@@ -1,0 +1,11 @@
+//! Large files: which there are, which stores there are, what goes where, get and drop.
+
+mod drop;
+mod exchange;
+mod files;
+mod stores;
+
+pub use drop::{OldOptions, in_folder};
+pub use exchange::TransferReport;
+pub use files::{LargeSet, label, large_files, only_here, who_has};
+pub use stores::{StoreInfo, StoreKind, named_stores};

@@ -1,0 +1,36 @@
+//! One committed version's bytes.
+
+use std::io::Write;
+
+use anyhow::Result;
+
+use crate::error::{Hint, refuse};
+use crate::history::{Moment, When, not_in_view};
+use crate::model::RepoPath;
+use crate::replica::Replica;
+
+impl Replica {
+    /// Finds a file's committed content, fetching it if it is large and not here. The result
+    /// writes it out, and needs no snapshot, so a slow reader holds nobody up.
+    pub fn open_version(
+        &self,
+        path: &RepoPath,
+        when: &When,
+    ) -> Result<impl FnOnce(&mut dyn Write) -> Result<()> + use<>> {
+        let (content, contents) = self.read(|snapshot| {
+            let moment = Moment::at(snapshot, when)?;
+            if moment.tree().find(path).is_some() {
+                refuse!("{path} is a directory"; "`annexlog view` lists a directory");
+            }
+            let listing = moment.listing_at(path);
+            let file = listing.get(path).ok_or_else(|| not_in_view(path, when))?;
+            Ok((file.live.version.content, snapshot.contents()?))
+        })?;
+        if let Some(manifest) = content.manifest().filter(|_| !contents.has(&content))
+            && let Some(failure) = self.fetch_large(vec![(path.clone(), manifest)])?.failures.pop()
+        {
+            refuse!("{}", failure.error; "{}", failure.hint);
+        }
+        Ok(move |out: &mut dyn Write| contents.write(&content, out).hint("run `annexlog fsck`"))
+    }
+}

@@ -1,0 +1,41 @@
+//! A step of replay that is under way, with what it has overwritten so far.
+
+use std::collections::BTreeMap;
+
+use super::slot::Slot;
+use super::tree::{Dir, Key, Tree, Undo};
+use crate::model::{DirId, Record, ReplicaId, Timestamp};
+
+/// One entry's share of a step.
+#[derive(Clone, Copy)]
+pub struct Part<'a> {
+    pub author: ReplicaId,
+    /// The time of the newest entry that the author had.
+    pub seen: Option<Timestamp>,
+    pub records: &'a [Record],
+}
+
+/// A step under way. `dirs` and `files` hold its rules.
+pub(super) struct Stepper<'a> {
+    pub tree: &'a mut Tree,
+    pub time: Timestamp,
+    /// Directories that have yet to claim a name, and whether their move took effect.
+    pub moving: BTreeMap<DirId, bool>,
+    pub undo: Vec<Undo>,
+}
+
+pub(super) trait Records<'r>: Iterator<Item = (&'r Part<'r>, &'r Record)> + Clone {}
+impl<'r, I: Iterator<Item = (&'r Part<'r>, &'r Record)> + Clone> Records<'r> for I {}
+
+impl Stepper<'_> {
+    pub fn set_dir(&mut self, id: DirId, dir: Option<Dir>) {
+        self.undo.push(self.tree.set_dir(id, dir));
+    }
+
+    pub fn edit_slot<T>(&mut self, key: Key, edit: impl FnOnce(&mut Slot) -> T) -> T {
+        let mut slot = self.tree.slot(key.0, &key.1).cloned().unwrap_or_default();
+        let result = edit(&mut slot);
+        self.undo.push(self.tree.set_slot(key, Some(Box::new(slot))));
+        result
+    }
+}

@@ -1,0 +1,180 @@
+//! The handle on a replica, and the two ways to its state.
+
+use std::path::{Path, PathBuf};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use anyhow::Result;
+
+use super::due::Absent;
+use super::recover;
+use super::report::MergeReport;
+use super::update;
+use crate::branch::{Branch, Repo};
+use crate::content::{Arrivals, OwnHolder, Proof};
+use crate::error::{cause_of, is_caused_by, problem, refuse};
+use crate::os;
+use crate::state::{
+    Damaged, Home, Host, ID_KEY, LocalSite, Rebuild, Site, SiteLock, Snapshot, Transaction,
+};
+
+pub struct Replica {
+    root: PathBuf,
+    home: Arc<Home>,
+    /// What finishing an interrupted update has done, until a command reports it.
+    unreported: Mutex<MergeReport>,
+}
+
+pub fn is_replica(dir: &Path) -> bool {
+    let config = git2::Config::open(&dir.join(".git/config"));
+    config.is_ok_and(|config| config.get_entry(ID_KEY).is_ok())
+}
+
+impl Replica {
+    pub(super) fn at(root: PathBuf, host: Host) -> Self {
+        Self::on(Arc::new(LocalSite::new(&root)), root, host)
+    }
+
+    /// The site must hold a replica. Relative locations count from `root`.
+    pub fn on(site: Arc<dyn Site>, root: PathBuf, host: Host) -> Self {
+        let home = Arc::new(Home { site, host, arrivals: Arrivals::default() });
+        Self { root, home, unreported: Mutex::default() }
+    }
+
+    /// Opens the replica that holds `dir`.
+    pub fn open(dir: &Path, host: Host) -> Result<Self> {
+        let dir = dir.canonicalize().map_err(
+            |error| problem!("cannot open {}: {error}", os::shown(dir); "check the path"),
+        )?;
+        match dir.ancestors().find(|dir| is_replica(dir)) {
+            Some(root) => Ok(Self::at(root.into(), host)),
+            None => refuse!("{} is not in an annexlog folder", os::shown(&dir);
+                "run `annexlog init` to start one here, or `annexlog clone URL DIR` to join one"),
+        }
+    }
+
+    pub fn root(&self) -> &Path {
+        &self.root
+    }
+
+    pub fn host(&self) -> &Host {
+        &self.home.host
+    }
+
+    pub fn site(&self) -> &dyn Site {
+        &*self.home.site
+    }
+
+    pub fn arrivals(&self) -> &Arrivals {
+        &self.home.arrivals
+    }
+
+    pub fn branch(&self) -> Result<Box<dyn Repo>> {
+        self.site().repo()
+    }
+
+    /// For what only real git can do, which goes past the site.
+    pub fn git_branch(&self) -> Result<Branch> {
+        Branch::open(&self.root)
+    }
+
+    pub fn remote_names(&self) -> Result<Vec<String>> {
+        Ok(self.branch()?.remotes()?.into_iter().map(|remote| remote.name).collect())
+    }
+
+    pub fn own_store(&self) -> Result<OwnHolder> {
+        self.read(|snapshot| snapshot.own_store().cloned())
+    }
+
+    pub fn lock(&self) -> Result<Box<dyn SiteLock>> {
+        self.site().lock(&*self.host().progress)
+    }
+
+    /// Runs `look` on the state as it was last saved, beside any other command. It takes the lock
+    /// only to mend the state, or to catch up with the branch while nobody else is at work.
+    pub fn read<T>(&self, mut look: impl FnMut(&Snapshot) -> Result<T>) -> Result<T> {
+        let is_current = |snapshot: &Snapshot| {
+            let is_behind = snapshot.branch().tip() != Some(snapshot.tip())
+                || update::is_interrupted(self.site());
+            !is_behind || self.site().try_lock().is_ok_and(|lock| lock.is_none())
+        };
+        let mut snapshot = Snapshot::open(&self.home)?.filter(is_current);
+        if snapshot.is_none() {
+            self.write(|_| Ok(()))?;
+            snapshot = Snapshot::open(&self.home)?;
+        }
+        if let Some(snapshot) = snapshot {
+            let result = look(&snapshot);
+            match snapshot.check().and(result) {
+                Err(error) if is_caused_by::<Damaged>(&error) => {}
+                other => return other,
+            }
+        }
+        self.write(|txn| look(txn))
+    }
+
+    /// Runs `work` under the replica's lock, with the log up to date with the branch and nothing
+    /// left half done, and saves if it succeeds. Where the state turns out damaged, that is built
+    /// again and `work` runs again.
+    pub fn write<T>(&self, work: impl FnMut(&mut Transaction) -> Result<T>) -> Result<T> {
+        self.write_after(Rebuild::Nothing, work)
+    }
+
+    pub fn write_after<T>(
+        &self,
+        mut rebuild: Rebuild,
+        mut work: impl FnMut(&mut Transaction) -> Result<T>,
+    ) -> Result<T> {
+        loop {
+            let attempt = Transaction::begin(&self.home, self.lock()?, rebuild).and_then(|begun| {
+                let (mut txn, has_index) = begun;
+                let result = self.catch_up(&mut txn, has_index).and_then(|()| work(&mut txn));
+                let result = txn.check().and(result)?;
+                txn.save().map(|()| result)
+            });
+            match attempt.as_ref().err().and_then(cause_of::<Damaged>) {
+                Some(damage) if Rebuild::from(*damage) > rebuild => rebuild = (*damage).into(),
+                _ => return attempt,
+            }
+        }
+    }
+
+    fn catch_up(&self, txn: &mut Transaction, has_index: bool) -> Result<()> {
+        if !has_index {
+            recover::rebuild_index(txn)?;
+        }
+        if let Some(report) = update::finish_interrupted(txn)? {
+            self.unreported().then(report);
+        }
+        txn.settle_branch()?;
+        txn.save()
+    }
+
+    fn unreported(&self) -> MutexGuard<'_, MergeReport> {
+        self.unreported.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// What has been taken in or finished, and is in no report yet.
+    pub fn take_news(&self, txn: &mut Transaction) -> MergeReport {
+        let mut news = std::mem::take(&mut *self.unreported());
+        news.entries += txn.count_arrived();
+        news
+    }
+
+    /// Brings the folder in line with the log, as far as is safe, and saves.
+    pub fn update_folder(&self, txn: &mut Transaction, absent: Absent) -> Result<MergeReport> {
+        self.update_counting_on(txn, absent, &[])
+    }
+
+    /// For a drop, whose `proofs` of other copies spare the update a look at our own.
+    pub fn update_counting_on(
+        &self,
+        txn: &mut Transaction,
+        absent: Absent,
+        proofs: &[Proof],
+    ) -> Result<MergeReport> {
+        let updated = update::update(txn, absent, proofs)?;
+        let mut report = self.take_news(txn);
+        report.then(updated);
+        Ok(report)
+    }
+}

@@ -1,0 +1,29 @@
+//! Questions about the log. None waits for another command, or holds one up.
+
+use anyhow::Result;
+
+use super::handle::Replica;
+use crate::history::{self, ConflictCopy, LogEntry, LogQuery, ViewItem, When};
+use crate::model::RepoPath;
+use crate::sections::Block;
+
+impl Replica {
+    /// The files and directories at or under `path`, in order.
+    pub fn view(&self, path: &RepoPath, when: &When) -> Result<Vec<ViewItem>> {
+        self.read(|snapshot| history::view(snapshot, path, when))
+    }
+
+    /// Newest first.
+    pub fn log(&self, query: &LogQuery) -> Result<Vec<LogEntry>> {
+        self.read(|snapshot| history::log(snapshot, query))
+    }
+
+    /// The logical log, oldest first. Entries with notes alone have no part in it.
+    pub fn log_sections(&self, query: &LogQuery) -> Result<Vec<Block>> {
+        self.read(|snapshot| history::log_sections(snapshot, query))
+    }
+
+    pub fn conflicts(&self) -> Result<Vec<ConflictCopy>> {
+        self.read(|snapshot| history::conflicts(snapshot, |_| true))
+    }
+}

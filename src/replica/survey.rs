@@ -1,0 +1,161 @@
+//! Scans the folder and finds out what its files hold.
+
+use std::collections::{BTreeSet, HashMap};
+use std::io::Read;
+
+use anyhow::{Context, Result};
+
+use crate::branch::Pack;
+use crate::content::Ingest;
+use crate::error::{Hint, refuse};
+use crate::folder::{self, Found, Index, Intake, Scope};
+use crate::model::notes::Notes;
+use crate::model::{BlobId, Content, Hash, Md5, RepoPath, Stored};
+use crate::os::{Kind, Stamp};
+use crate::state::Transaction;
+
+const CANNOT_STORE: &str = "cannot store a large file";
+
+#[derive(Clone, Default)]
+pub struct CommitOptions {
+    pub message: String,
+    pub allow_mass_delete: bool,
+    /// Reads every file, whatever its stamp says.
+    pub rehash: bool,
+    /// Held-back paths that the user wants committed after all.
+    pub include: Vec<RepoPath>,
+    /// Lists these directories only. It must hold all above them.
+    pub scope: Option<BTreeSet<RepoPath>>,
+    /// Files that are still being written.
+    pub deferred: BTreeSet<RepoPath>,
+    /// If set, large files are postponed until the caller has read them into the store, which it
+    /// can do without the lock. These are the ones that it has read, or with `None` has failed to.
+    pub read_ahead: Option<HashMap<Stamp, Option<Content>>>,
+}
+
+impl CommitOptions {
+    pub fn to_scope(&self) -> Scope<'_> {
+        Scope {
+            extent: self.scope.as_ref().map_or(folder::Extent::Whole, folder::Extent::Dirs),
+            with_unchanged: self.rehash || !self.include.is_empty(),
+            including: &self.include,
+        }
+    }
+}
+
+/// Takes content in, or with no `storage` only hashes it.
+struct Reading<'a> {
+    notes: &'a Notes,
+    index: &'a Index,
+    options: &'a CommitOptions,
+    storage: Option<(&'a dyn Pack, &'a Ingest<'a>)>,
+    /// What [`CommitOptions::read_ahead`] has, as far as it is still in the store.
+    ready: HashMap<Stamp, Content>,
+}
+
+impl Intake for Reading<'_> {
+    fn large_from(&self) -> u64 {
+        self.notes.large_files()
+    }
+
+    fn take_small(&self, bytes: &[u8], blake3: Hash) -> Result<Content> {
+        let blob = self.storage.map_or(Ok(BlobId::default()), |(pack, _)| pack.add_blob(bytes))?;
+        Ok(Content {
+            size: bytes.len() as u64,
+            md5: Md5::of(bytes),
+            blake3,
+            stored: Stored::Blob(blob),
+        })
+    }
+
+    fn take_large(&self, stamp: &Stamp, reader: &mut (dyn Read + Send)) -> Result<Content> {
+        if let Some(content) = self.ready.get(stamp) {
+            return Ok(*content);
+        }
+        if let Some((_, ingest)) = self.storage {
+            return ingest.add(reader, stamp.size).context(CANNOT_STORE);
+        }
+        // A size that no tracked file has is new content, and a trial need not read gigabytes to say so.
+        let has_size =
+            |(_, _, file): (_, _, &folder::Tracked)| file.version.content.size == stamp.size;
+        let blake3 = match self.options.rehash
+            || self.index.files_where(|dir| dir.largest_size >= stamp.size).any(has_size)
+        {
+            true => blake3::Hasher::new().update_reader(reader)?.finalize().into(),
+            false => Hash::of(&stamp.identity.inode.to_le_bytes()),
+        };
+        Ok(Content {
+            size: stamp.size,
+            md5: Md5::default(),
+            blake3,
+            stored: Stored::Chunks(Hash::default()),
+        })
+    }
+
+    fn knows_large(&self, content: &Content) -> bool {
+        content.manifest().is_some_and(|manifest| self.notes.knows_large(manifest))
+    }
+
+    fn postpones(&self, stamp: &Stamp) -> bool {
+        self.options.read_ahead.as_ref().is_some_and(|read| !read.contains_key(stamp))
+    }
+
+    fn rehashes(&self) -> bool {
+        self.options.rehash
+    }
+}
+
+/// Fails for a path that the commit would leave out although the user has asked for it.
+fn check_included(paths: &[RepoPath], found: &Found) -> Result<()> {
+    for path in paths {
+        let Some((dir, name)) = path.split() else { continue };
+        let contents = found.dirs.get(&dir).and_then(|dir| dir.contents.as_ref());
+        let is_file = contents.is_some_and(|dir| dir.files.iter().any(|file| file.name == name));
+        if !is_file && !found.dirs.contains_key(path) {
+            refuse!("cannot include {path}: it is missing, unreadable, ignored or tracked by git";
+                "`annexlog status` lists what is held back; for an ignored path, change the ignore file");
+        }
+    }
+    Ok(())
+}
+
+/// Scans the folder and identifies its files. New content goes to `pack`, if there is one.
+pub fn survey(
+    txn: &Transaction,
+    index: &Index,
+    (options, scope): (&CommitOptions, Scope<'_>),
+    pack: Option<&dyn Pack>,
+) -> Result<Found> {
+    let now = txn.lock().file_system_time()?;
+    let mut found = folder::scan(txn.disk(), txn.git_tracked()?, index, scope)
+        .context("cannot read the folder")?;
+    check_included(&options.include, &found)?;
+    options.deferred.iter().for_each(|path| found.defer(path));
+    let (here, mut ready) = (txn.own_store()?, HashMap::new());
+    for (stamp, content) in options.read_ahead.iter().flatten() {
+        // A drop may have come in between.
+        let is_stored =
+            |content: &Content| content.manifest().is_some_and(|id| here.has(id).unwrap_or(false));
+        ready.extend(content.filter(is_stored).map(|content| (*stamp, content)));
+    }
+    let ingest = Ingest::begin(here);
+    let storage = pack.map(|pack| (pack, &ingest));
+    let reading = Reading { notes: txn.notes(), index, options, storage, ready };
+    folder::identify(&mut found, txn.disk(), index, &reading, now, &*txn.host().progress)
+        .and_then(|()| ingest.finish().context(CANNOT_STORE))
+        .hint("free some space, and run the command again")?;
+    Ok(found)
+}
+
+/// Fails if the file at `path` holds work that no commit has.
+pub fn check_committed(txn: &Transaction, index: &Index, path: &RepoPath) -> Result<()> {
+    let Some((dir, name)) = path.split() else { return Ok(()) };
+    let at = (&dir, name.as_bytes());
+    let Some(stat) = txn.disk().stat(at)?.filter(|stat| stat.kind == Kind::File) else {
+        return Ok(());
+    };
+    match index.get(&dir, &name) {
+        Some(file) if file.is_on_disk(txn.disk(), at, &stat)? => Ok(()),
+        _ => refuse!("{path} has uncommitted changes"; "run `annexlog commit` first"),
+    }
+}

@@ -1,0 +1,71 @@
+//! Appends one entry to this replica's chain.
+
+use anyhow::Result;
+
+use super::transaction::Transaction;
+use crate::branch::Pack;
+use crate::content::Holder;
+use crate::model::notes::{NewNotes, key};
+use crate::model::{Entry, EntryId, Hash, Record};
+use crate::replay::Timed;
+
+impl Transaction {
+    /// `pack` holds the records' new content, and the stored index must reflect the records
+    /// already or not at all. The order is objects, state, ref: a crash before the state leaves
+    /// the changes uncommitted, and after it the next command moves the ref.
+    pub fn append(
+        &mut self,
+        pack: Box<dyn Pack>,
+        records: Vec<Record>,
+        mut notes: NewNotes,
+        message: &str,
+    ) -> Result<EntryId> {
+        let name_key = key::name(self.id());
+        if self.notes().get(&name_key) != Some(self.name()) {
+            notes.insert(name_key, self.name().into());
+        }
+        self.check()?;
+        let (header, before) = (self.log().next_header(self.id(), self.host().now()), self.tip());
+        let entry = Entry { header, message: message.into(), records, notes };
+        let id = self.branch().write_entry(pack, before, &entry, self.name())?;
+        let seen = self.log().newest().map(|newest| newest.time);
+        self.snapshot.journal.offer(id, entry);
+        self.absorb(id, vec![Timed { time: header.timestamp, id, seen }])?;
+        self.save()?;
+        if !self.branch().move_tip(Some(before), id)? {
+            self.settle_branch()?;
+        }
+        Ok(id)
+    }
+
+    /// Writes nothing where there is nothing to note.
+    pub fn append_notes(&mut self, notes: NewNotes, message: &str) -> Result<()> {
+        if !notes.is_empty() {
+            self.append(self.branch().new_pack(), Vec::new(), notes, message)?;
+        }
+        Ok(())
+    }
+
+    /// Notes that `holder` has these large files, or lacks them, unless the log says so already.
+    pub fn note_claims(&mut self, holder: &Holder, files: &[Hash], is_present: bool) -> Result<()> {
+        let (notes, mut new) = (self.notes(), NewNotes::new());
+        for &manifest in files {
+            notes.correct_claim(&mut new, manifest, holder.id, is_present);
+        }
+        let is_ours = holder.id == self.id();
+        if !new.is_empty() && !is_ours && notes.get(&key::name(holder.id)).is_none() {
+            new.insert(key::name(holder.id), holder.name.clone());
+        }
+        let name = if is_ours { self.name() } else { &holder.name };
+        let message =
+            format!("note large files {} {name}", if is_present { "on" } else { "gone from" });
+        self.append_notes(new, &message)
+    }
+
+    /// Housekeeping, whose failure must not fail the command.
+    pub fn tidy_repository(&self) {
+        if let Err(error) = self.branch().tidy() {
+            self.host().progress.detail(&format!("cannot tidy the repository: {error:#}"));
+        }
+    }
+}

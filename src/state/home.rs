@@ -1,0 +1,76 @@
+//! What a replica takes from its surroundings, and who it is. The caller reads the environment;
+//! we never do.
+
+use std::sync::Arc;
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use anyhow::Result;
+
+use super::site::Site;
+use crate::branch::Repo;
+use crate::content::Arrivals;
+use crate::error::problem;
+use crate::model::notes::check_name;
+use crate::model::{IdSource, ReplicaId, Timestamp};
+use crate::progress::{Progress, Silent};
+use crate::store::Access;
+
+/// Keys in `.git/config`.
+pub const ID_KEY: &str = "annexlog.replica";
+pub const NAME_KEY: &str = "annexlog.name";
+
+/// All that outlasts one snapshot or transaction in a process.
+pub struct Home {
+    pub site: Arc<dyn Site>,
+    pub host: Host,
+    pub arrivals: Arrivals,
+}
+
+impl Home {
+    pub fn fresh_ids(&self) -> Result<IdSource> {
+        let random = self.site.random()?;
+        Ok(IdSource::new(std::array::from_fn(|i| random[i])))
+    }
+}
+
+/// The replica's id and name.
+pub fn identity(branch: &dyn Repo) -> Result<(ReplicaId, String)> {
+    let id: ReplicaId = (branch.setting(ID_KEY).and_then(|id| id.parse().ok()))
+        .ok_or_else(|| problem!("{ID_KEY} in .git/config is no replica id"; "run `annexlog init` to get a new one"))?;
+    let name = branch.setting(NAME_KEY).filter(|name| check_name(name).is_ok());
+    Ok((id, name.unwrap_or_else(|| format!("{id:.8}"))))
+}
+
+#[derive(Clone)]
+pub struct Host {
+    /// Stands in for the system's clock.
+    pub clock: Option<Timestamp>,
+    pub progress: Arc<dyn Progress>,
+    pub access: Access,
+    /// Entries to pass over, though no note in the log says so yet.
+    pub skipping: Vec<String>,
+    /// Takes in the logs of unrelated folders too.
+    pub join: bool,
+}
+
+impl Default for Host {
+    fn default() -> Self {
+        Self {
+            clock: None,
+            progress: Arc::new(Silent),
+            access: Access::default(),
+            skipping: Vec::new(),
+            join: false,
+        }
+    }
+}
+
+impl Host {
+    pub fn now(&self) -> Timestamp {
+        let system = || {
+            SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis()
+                as Timestamp
+        };
+        self.clock.unwrap_or_else(system)
+    }
+}

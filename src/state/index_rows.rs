@@ -1,0 +1,164 @@
+//! The folder's index in the database: a row for each directory, and its files apart.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::{Deref, DerefMut};
+
+use anyhow::Result;
+use serde::{Deserialize, Serialize};
+
+use super::database::Damaged;
+use super::rows::{Kind, Rows};
+use crate::folder::{Files, HeldBack, Index, Summary, TrackedDir};
+use crate::model::{DirId, Name, RepoPath};
+use crate::os::Identity;
+
+/// What a row holds before its summary.
+#[derive(Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+struct DirRow {
+    id: DirId,
+    identity: Identity,
+    is_mount_point: bool,
+    is_ignored: bool,
+    number: u64,
+}
+
+/// All of the index or a part, in memory. Changes count only once a transaction has stored it.
+pub struct OpenIndex {
+    index: Index,
+    stored: BTreeMap<RepoPath, DirRow>,
+}
+
+fn dir_key(path: &RepoPath) -> Vec<u8> {
+    Kind::TrackedDir.key(&[path.as_bytes()])
+}
+
+fn id_key(id: DirId, path: &RepoPath) -> Vec<u8> {
+    Kind::TrackedId.key(&[&id.0, path.as_bytes()])
+}
+
+fn files_key(number: u64) -> Vec<u8> {
+    Kind::TrackedFiles.key(&[&number.to_be_bytes()])
+}
+
+pub fn id_at(rows: &Rows, path: &RepoPath) -> Result<Option<DirId>> {
+    Ok(rows.get::<DirRow>(&dir_key(path))?.map(|row| row.id))
+}
+
+pub fn paths_of(rows: &Rows, id: DirId) -> Result<Vec<RepoPath>> {
+    let mut paths = Vec::new();
+    rows.scan(&Kind::TrackedId.key(&[&id.0]), |path, (): ()| {
+        paths.push(RepoPath::from_checked(path));
+        Ok(())
+    })?;
+    Ok(paths)
+}
+
+/// The tracked directories under `top`.
+pub fn paths_under(rows: &Rows, top: &RepoPath) -> Result<Vec<RepoPath>> {
+    let start = if top.is_root() { Vec::new() } else { [top.as_bytes(), b"/"].concat() };
+    let mut paths = Vec::new();
+    rows.scan(&Kind::TrackedDir.key(&[&start]), |rest, _: DirRow| {
+        paths.push(RepoPath::from_checked(&[&start, rest].concat()));
+        Ok(())
+    })?;
+    Ok(paths)
+}
+
+impl OpenIndex {
+    fn of(
+        rows: &Rows,
+        read: Vec<(RepoPath, (DirRow, Summary))>,
+        held_back: HeldBack,
+    ) -> Result<Self> {
+        let stored: BTreeMap<_, _> = read.iter().map(|(path, row)| (path.clone(), row.0)).collect();
+        let mut dirs = Vec::with_capacity(read.len());
+        for (path, (DirRow { id, identity, is_mount_point, is_ignored, number }, summary)) in read {
+            if path.parent().is_some_and(|parent| !stored.contains_key(&parent)) {
+                return Err(Damaged::Database.into());
+            }
+            let files = Files::stored(number, summary, rows.lazy_map(files_key(number)));
+            dirs.push((path, TrackedDir { id, identity, is_mount_point, is_ignored, files }));
+        }
+        let mut index = Index { dirs: dirs.into_iter().collect(), held_back };
+        index.dirs.entry(RepoPath::root()).or_default();
+        Ok(Self { index, stored })
+    }
+
+    pub(super) fn whole(rows: &Rows, held_back: HeldBack) -> Result<Self> {
+        let mut read = Vec::new();
+        rows.scan(&Kind::TrackedDir.key(&[]), |path, row| {
+            read.push((RepoPath::from_checked(path), row));
+            Ok(())
+        })?;
+        Self::of(rows, read, held_back)
+    }
+
+    /// `paths` must come with all above them.
+    pub(super) fn part(
+        rows: &Rows,
+        paths: &BTreeSet<RepoPath>,
+        held_back: HeldBack,
+    ) -> Result<Self> {
+        let mut read = Vec::new();
+        for path in paths {
+            read.extend(rows.get(&dir_key(path))?.map(|row| (path.clone(), row)));
+        }
+        Self::of(rows, read, held_back)
+    }
+
+    /// Writes what has changed, and adds to `changed` the path of each directory that it concerns.
+    pub(super) fn store(
+        &mut self,
+        rows: &Rows,
+        next_number: &mut u64,
+        changed: &mut BTreeSet<RepoPath>,
+    ) -> Result<()> {
+        let kept: BTreeSet<u64> =
+            self.index.dirs.values().filter_map(|dir| dir.files.number()).collect();
+        for row in self.stored.values().filter(|row| !kept.contains(&row.number)) {
+            rows.clear(&files_key(row.number))?;
+        }
+        for (path, row) in self.stored.extract_if(.., |path, _| !self.index.dirs.contains_key(path))
+        {
+            rows.delete(&dir_key(&path))?;
+            rows.delete(&id_key(row.id, &path))?;
+            changed.insert(path);
+        }
+        for (path, dir) in &mut self.index.dirs {
+            let TrackedDir { id, identity, is_mount_point, is_ignored, ref mut files } = *dir;
+            let number =
+                files.number().unwrap_or_else(|| std::mem::replace(next_number, *next_number + 1));
+            let row = DirRow { id, identity, is_mount_point, is_ignored, number };
+            let mut has_new_files = false;
+            if files.is_changed() {
+                has_new_files = rows.put_map(&files_key(number), files, Name::as_bytes)?;
+                files.mark_stored(number, files.summary().into_owned());
+            }
+            let old = self.stored.get(path).copied();
+            if has_new_files || old != Some(row) {
+                rows.put(&dir_key(path), &(row, files.summary()))?;
+                if old.map(|old| old.id) != Some(id) {
+                    old.map_or(Ok(()), |old| rows.delete(&id_key(old.id, path)))?;
+                    rows.put(&id_key(id, path), &())?;
+                }
+                self.stored.insert(path.clone(), row);
+                changed.insert(path.clone());
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Deref for OpenIndex {
+    type Target = Index;
+
+    fn deref(&self) -> &Index {
+        &self.index
+    }
+}
+
+impl DerefMut for OpenIndex {
+    fn deref_mut(&mut self) -> &mut Index {
+        &mut self.index
+    }
+}

@@ -1,0 +1,180 @@
+//! The site of a real replica: a folder on this machine, with a git repository in it.
+
+use std::fs::{self, File};
+use std::io::{self, Write};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use anyhow::{Context, Result};
+
+use super::database::Database;
+use super::site::{Cache, DATABASE_FILE, GrowingFile, Site, SiteLock};
+use super::sqlite::Sqlite;
+use crate::branch::{Branch, Repo};
+use crate::error::Hint;
+use crate::folder::Disk;
+use crate::model::Mtime;
+use crate::os::{self, Lock, Root};
+use crate::progress::{Progress, Unit};
+use crate::store::{Access, Directory, Location, Opening, OwnStore, Store};
+
+pub struct LocalSite {
+    root: PathBuf,
+    cache: CacheDir,
+    git_dir: CacheDir,
+}
+
+struct CacheDir(PathBuf);
+
+/// Holds caches and locks only. Removing it loses nothing that was committed.
+pub fn state_dir(root: &Path) -> PathBuf {
+    root.join(".git/annexlog")
+}
+
+pub fn watch_lock(root: &Path) -> PathBuf {
+    state_dir(root).join("watch.lock")
+}
+
+impl LocalSite {
+    pub fn new(root: &Path) -> Self {
+        Self {
+            root: root.into(),
+            cache: CacheDir(state_dir(root)),
+            git_dir: CacheDir(root.join(".git")),
+        }
+    }
+
+    fn database(&self) -> PathBuf {
+        self.cache.0.join(DATABASE_FILE)
+    }
+
+    fn with_lock_file<T>(&self, take: impl FnOnce(&Path) -> io::Result<T>) -> Result<T> {
+        let path = self.cache.0.join("lock");
+        (fs::create_dir_all(&self.cache.0).and_then(|()| take(&path)))
+            .with_context(|| format!("cannot lock {}", os::shown(&path)))
+            .hint("annexlog needs to write inside .git")
+    }
+}
+
+impl Site for LocalSite {
+    fn repo(&self) -> Result<Box<dyn Repo>> {
+        Ok(Box::new(Branch::open(&self.root)?))
+    }
+
+    fn disk(&self) -> Result<Arc<dyn Disk>> {
+        Ok(Arc::new(Root::open(&self.root)?))
+    }
+
+    fn lock(&self, progress: &dyn Progress) -> Result<Box<dyn SiteLock>> {
+        if let Some(lock) = self.try_lock()? {
+            return Ok(lock);
+        }
+        let _waiting = progress.start("waiting for another annexlog command", 0, Unit::Items);
+        Ok(Box::new(self.with_lock_file(Lock::exclusive)?))
+    }
+
+    fn try_lock(&self) -> Result<Option<Box<dyn SiteLock>>> {
+        Ok(self.with_lock_file(Lock::try_exclusive)?.map(|lock| Box::new(lock) as _))
+    }
+
+    fn read_database(&self) -> Result<Box<dyn Database>> {
+        Ok(Box::new(Sqlite::read(&self.database())?))
+    }
+
+    fn write_database(&self) -> Result<Box<dyn Database>> {
+        Ok(Box::new(Sqlite::write(&self.database())?))
+    }
+
+    fn discard_database(&self) -> Result<()> {
+        os::failpoint::before_write()?;
+        Ok(Sqlite::discard(&self.database())?)
+    }
+
+    fn cache(&self) -> &dyn Cache {
+        &self.cache
+    }
+
+    fn lasting_files(&self) -> &dyn Cache {
+        &self.git_dir
+    }
+
+    fn own_store(&self) -> Result<Arc<dyn OwnStore>> {
+        Ok(Arc::new(Directory::create(&Location::in_git_dir(&self.root.join(".git")))?))
+    }
+
+    fn open_store(
+        &self,
+        location: &Location,
+        opening: Opening,
+        access: &Access,
+    ) -> Result<Arc<dyn Store>> {
+        location.open(opening, access)
+    }
+
+    /// A watcher holds the replica's lock too while it takes its own.
+    fn is_watched(&self) -> Result<bool> {
+        let path = watch_lock(&self.root);
+        Ok(path.exists() && Lock::try_exclusive(&path)?.is_none())
+    }
+
+    fn random(&self) -> Result<[u8; 16]> {
+        os::random()
+    }
+
+    fn pause(&self, time: Duration) {
+        std::thread::sleep(time);
+    }
+
+    fn fetches_in_background(&self) -> bool {
+        true
+    }
+}
+
+impl SiteLock for Lock {
+    fn file_system_time(&self) -> io::Result<Mtime> {
+        self.file_system_time()
+    }
+}
+
+impl Cache for CacheDir {
+    fn read(&self, name: &str) -> io::Result<Option<Vec<u8>>> {
+        os::if_found(fs::read(self.0.join(name)))
+    }
+
+    fn replace(&self, name: &str, parts: &[&[u8]]) -> io::Result<()> {
+        os::durable::replace(&self.0.join(name), parts)
+    }
+
+    fn overwrite(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
+        fs::write(self.0.join(name), bytes)
+    }
+
+    fn remove(&self, name: &str) -> io::Result<()> {
+        os::if_found(fs::remove_file(self.0.join(name))).map(drop)
+    }
+
+    fn open_growing(&self, name: &str) -> io::Result<Box<dyn GrowingFile>> {
+        Ok(Box::new(File::options().read(true).append(true).create(true).open(self.0.join(name))?))
+    }
+}
+
+impl GrowingFile for File {
+    fn size(&self) -> io::Result<u64> {
+        Ok(self.metadata()?.len())
+    }
+
+    fn read_at(&self, buffer: &mut [u8], offset: u64) -> io::Result<()> {
+        os::read_exact_at(self, buffer, offset)
+    }
+
+    fn append(&mut self, bytes: &[u8]) -> io::Result<()> {
+        os::failpoint::before_write()?;
+        self.write_all(bytes)
+    }
+
+    fn clear(&mut self) -> io::Result<()> {
+        os::failpoint::before_write()?;
+        self.set_len(0)
+    }
+}

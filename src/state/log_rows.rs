@@ -1,0 +1,101 @@
+//! Replay's tree and notes in the database, a directory at a time.
+
+use std::collections::BTreeSet;
+
+use anyhow::Result;
+
+use super::backlog::Feature;
+use super::database::Damaged;
+use super::rows::{Kind, Rows};
+use crate::model::notes::Notes;
+use crate::model::{DirId, Name, VersionId};
+use crate::replay::{Log, Slots, Table, Tree};
+
+/// All that replay derives.
+pub const KINDS: [Kind; 6] =
+    [Kind::Dir, Kind::Slots, Kind::Children, Kind::Renamed, Kind::Feature, Kind::Notes];
+
+fn table<K: Copy + Ord + 'static, V: Default + Clone + 'static>(
+    rows: &Rows,
+    read: fn(&Rows, K) -> Result<V>,
+) -> Table<K, V> {
+    let rows = rows.clone();
+    Table::stored(Box::new(move |key| rows.deferring(|rows| read(rows, key))))
+}
+
+pub fn open_tree(rows: &Rows) -> Tree {
+    Tree {
+        dirs: table(rows, |rows, id: DirId| rows.get(&Kind::Dir.key(&[&id.0]))),
+        slots: table(rows, |rows, id: DirId| rows.get_map(&Kind::Slots.key(&[&id.0]))),
+        children: table(rows, |rows, id: DirId| rows.get_map(&Kind::Children.key(&[&id.0]))),
+        renamed: table(rows, |rows, file: VersionId| {
+            Ok(rows.get(&Kind::Renamed.key(&[&file.0]))?.unwrap_or_default())
+        }),
+    }
+}
+
+fn notes_keys() -> [Vec<u8>; 2] {
+    [b"l", b"o"].map(|group| Kind::Notes.key(&[group]))
+}
+
+pub fn open_notes(rows: &Rows) -> Notes {
+    let [locations, others] = notes_keys().map(|prefix| rows.lazy_map(prefix));
+    Notes { locations, others }
+}
+
+pub fn dirs_with(rows: &Rows, feature: Feature) -> Result<Vec<DirId>> {
+    let mut dirs = Vec::new();
+    rows.scan(&Kind::Feature.key(&[&[feature as u8]]), |id, (): ()| {
+        dirs.push(DirId(id.try_into().map_err(|_| Damaged::Database)?));
+        Ok(())
+    })?;
+    Ok(dirs)
+}
+
+fn store_features(rows: &Rows, id: DirId, slots: &Slots) -> Result<()> {
+    let mut versions = slots.values().flat_map(|slot| slot.versions());
+    let features = [
+        (Feature::Conflict, slots.values().any(|slot| !slot.hidden.is_empty())),
+        (Feature::LargeFile, versions.any(|live| live.version.content.manifest().is_some())),
+    ];
+    for (feature, is_there) in features {
+        let key = Kind::Feature.key(&[&[feature as u8], &id.0]);
+        if is_there { rows.put(&key, &())? } else { rows.delete(&key)? }
+    }
+    Ok(())
+}
+
+/// Writes what has changed, and adds to `changed` each directory that it concerns.
+pub fn store(rows: &Rows, log: &mut Log, changed: &mut BTreeSet<DirId>) -> Result<()> {
+    let Log { tree, notes, .. } = log;
+    for id in tree.dirs.take_changes() {
+        let key = Kind::Dir.key(&[&id.0]);
+        match tree.dirs.get(id) {
+            Some(dir) => rows.put(&key, dir)?,
+            None => rows.delete(&key)?,
+        }
+        changed.insert(id);
+    }
+    for id in tree.children.take_changes() {
+        if rows.put_map(&Kind::Children.key(&[&id.0]), tree.children.get(id), Name::as_bytes)? {
+            changed.insert(id);
+        }
+    }
+    for id in tree.slots.take_changes() {
+        if rows.put_map(&Kind::Slots.key(&[&id.0]), tree.slots.get(id), Name::as_bytes)? {
+            store_features(rows, id, tree.slots.get(id))?;
+            changed.insert(id);
+        }
+    }
+    for file in tree.renamed.take_changes() {
+        let (key, places) = (Kind::Renamed.key(&[&file.0]), tree.renamed.get(file));
+        if places.is_empty() { rows.delete(&key)? } else { rows.put(&key, places)? }
+    }
+    for (prefix, map) in notes_keys().iter().zip([&mut notes.locations, &mut notes.others]) {
+        if map.is_changed() {
+            rows.put_map(prefix, map, String::as_bytes)?;
+            map.mark_stored();
+        }
+    }
+    Ok(())
+}

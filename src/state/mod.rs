@@ -1,0 +1,48 @@
+//! What a replica remembers between commands: replay's tree, the folder's index, and where each
+//! path's records are. All of it is a cache, and each part is read only when it is asked for.
+//!
+//! A [`Snapshot`] can only read, and takes no lock. A [`Transaction`] holds the replica's lock, and
+//! whatever it has not saved goes when it is dropped.
+
+mod append;
+mod backlog;
+mod contents;
+mod database;
+mod entry_rows;
+mod held_back;
+mod home;
+mod index_rows;
+mod intake;
+mod journal;
+mod kinship;
+mod local_site;
+mod log_rows;
+mod migration;
+mod opening;
+mod rows;
+mod site;
+mod snapshot;
+mod sqlite;
+mod transaction;
+
+pub use backlog::Feature;
+pub use contents::Contents;
+pub use database::Damaged;
+#[cfg(test)]
+pub use database::{Database, RowVisitor};
+pub use entry_rows::{Filed, origin_of};
+pub use held_back::save_held_back;
+pub use home::{Home, Host, ID_KEY, NAME_KEY, identity};
+pub use index_rows::OpenIndex;
+pub use intake::Trust;
+pub use journal::read_known;
+pub use kinship::{IS_SHARED_KEY, unjoined_remotes};
+pub use local_site::{LocalSite, state_dir, watch_lock};
+#[cfg(test)]
+pub use migration::Released;
+pub use opening::{Rebuild, saved_tip, start};
+#[cfg(test)]
+pub use site::GrowingFile;
+pub use site::{Cache, Site, SiteLock};
+pub use snapshot::Snapshot;
+pub use transaction::Transaction;

@@ -1,0 +1,121 @@
+//! Begins a transaction, on a state that may be missing, damaged or from an earlier release.
+
+use std::sync::Arc;
+
+use anyhow::{Context, Result};
+
+use super::backlog::Backlog;
+use super::database::Damaged;
+use super::home::{Home, identity};
+use super::intake::Trust;
+use super::migration::{self, Released};
+use super::rows::{Kind, Rows};
+use super::site::{Site, SiteLock};
+use super::snapshot::{FORMAT, Head, Snapshot};
+use super::transaction::Transaction;
+use super::{entry_rows, log_rows};
+use crate::branch::CommitId;
+
+/// How much of the state to build again, whatever it looks like. Each includes those before it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Rebuild {
+    Nothing,
+    /// The tree, the notes and the journal.
+    Replay,
+    /// All that comes from the log. The folder's index stays.
+    Log,
+    Everything,
+}
+
+impl From<Damaged> for Rebuild {
+    fn from(damage: Damaged) -> Self {
+        match damage {
+            Damaged::Journal => Self::Replay,
+            Damaged::Database => Self::Everything,
+        }
+    }
+}
+
+/// The state of a new replica. Its empty index says that the folder has had nothing yet, which a
+/// missing one does not. The caller holds the lock.
+pub fn start(site: &dyn Site, root: CommitId) -> Result<()> {
+    site.discard_database()?;
+    let rows = Rows::new(site.write_database()?);
+    rows.put(&Kind::Head.key(&[]), &Head { format: FORMAT, tip: root, ..Head::default() })?;
+    rows.commit()
+}
+
+/// The commit that the state says it has replayed, whatever has become of the repository.
+pub fn saved_tip(site: &dyn Site) -> Option<CommitId> {
+    let head = site.read_database().and_then(|database| Head::read(&Rows::new(database)));
+    head.ok().flatten().map(|head| head.tip)
+}
+
+impl Transaction {
+    /// Also returns whether the folder's index is there. If not, the caller must store one before
+    /// it saves.
+    pub fn begin(
+        home: &Arc<Home>,
+        lock: Box<dyn SiteLock>,
+        mut rebuild: Rebuild,
+    ) -> Result<(Self, bool)> {
+        let (site, branch) = (&*home.site, home.site.repo()?);
+        identity(&*branch)?;
+        if rebuild == Rebuild::Everything {
+            migration::set_aside(site.cache())?;
+            site.discard_database()?;
+        }
+        let rows = Rows::new(site.write_database()?);
+        // A state that is ahead of the objects cannot say what the folder has committed.
+        let saved = Head::read(&rows)?.filter(|head| branch.has_commit(head.tip));
+        let mut released = None;
+        if saved.is_some() {
+            migration::forget(site.cache())?;
+        } else {
+            rows.clear(&[])?;
+            released = Released::load(site.cache())?;
+            released.take_if(|old| old.tip.is_some_and(|tip| !branch.has_commit(tip)));
+            rebuild = Rebuild::Everything;
+        }
+        let trusted = (saved.as_ref().map(|head| head.tip))
+            .or(released.as_ref().and_then(|old| old.tip))
+            .or(branch.tip());
+        let mut head = saved.clone().unwrap_or_default();
+        let mut snapshot = Snapshot::at(home, branch, rows, &head)?;
+        if !snapshot.journal.is_usable() {
+            rebuild = rebuild.max(Rebuild::Replay);
+        }
+        if rebuild > Rebuild::Nothing {
+            forget_replay(&mut snapshot, rebuild)?;
+            head.backlog = Backlog { is_everything: true, ..Backlog::default() };
+        }
+        let mut has_index = saved.is_some();
+        let mut txn = Self::new(snapshot, lock, head, saved)?;
+        if let Some(tip) = trusted.filter(|_| rebuild > Rebuild::Nothing) {
+            txn.take_in(tip, Trust::Ours)?.context("cannot replay the annexlog branch")?;
+            txn.count_arrived();
+        }
+        if let Some((index, dropped)) = released.and_then(|old| old.local) {
+            let mut open = txn.index()?;
+            open.dirs = index.dirs;
+            txn.store_index(&mut open)?;
+            txn.edit_dropped(|files| *files = dropped)?;
+            txn.save()?;
+            migration::forget(site.cache())?;
+            has_index = true;
+        }
+        Ok((txn, has_index))
+    }
+}
+
+/// Nothing of the tree or the notes has been read yet, so emptying their rows empties them.
+fn forget_replay(snapshot: &mut Snapshot, rebuild: Rebuild) -> Result<()> {
+    let filed = if rebuild >= Rebuild::Log { &entry_rows::KINDS[..] } else { &[] };
+    for kind in log_rows::KINDS.iter().chain(filed) {
+        snapshot.rows.clear(&kind.key(&[]))?;
+    }
+    snapshot.journal.clear()?;
+    snapshot.log.heads.clear();
+    snapshot.tip = snapshot.branch.write_root()?;
+    Ok(())
+}

@@ -1,0 +1,232 @@
+//! Typed, checksummed rows in the database.
+
+use std::collections::BTreeMap;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+
+use anyhow::{Result, bail};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
+
+use super::database::{Damaged, Database};
+use crate::model::{Hash, Lazy};
+
+/// The first byte of a key. Each says what follows it, and what the value is.
+#[derive(Clone, Copy)]
+pub enum Kind {
+    /// The one row that says what all the others are for.
+    Head,
+    /// The files that the user has dropped.
+    Dropped,
+    /// A path: the tracked directory there.
+    TrackedDir,
+    /// A directory's id and a path where the index has it.
+    TrackedId,
+    /// A tracked directory's number: a map of its files.
+    TrackedFiles,
+    /// A directory's id: its node in the tree.
+    Dir,
+    /// A directory's id: a map of its slots.
+    Slots,
+    /// A directory's id: a map of its live directories.
+    Children,
+    /// A file's id: where a rename has taken it.
+    Renamed,
+    /// A feature and the id of a directory that has it.
+    Feature,
+    /// A group of notes: a map of them.
+    Notes,
+    /// An entry's id: all of it but its records.
+    Entry,
+    /// A path, a shelf and an entry's time and id: records of that entry there.
+    Records,
+}
+
+impl Kind {
+    pub fn key(self, parts: &[&[u8]]) -> Vec<u8> {
+        let mut key = Vec::with_capacity(64);
+        key.push(self as u8);
+        parts.iter().for_each(|part| key.extend_from_slice(part));
+        key
+    }
+}
+
+/// A map is cut into rows of about so many items, so that a change rewrites little of it. Where a
+/// row ends depends on the names alone, so an insertion moves no other boundary for long.
+const USUAL_ROW_ITEMS: u32 = 64;
+const LEAST_ROW_ITEMS: usize = 24;
+
+struct Open {
+    database: Box<dyn Database>,
+    has_writes: bool,
+    /// The first failure of a read that could not return it.
+    failure: Option<anyhow::Error>,
+    has_failed: bool,
+}
+
+/// A handle on one transaction, which lazy parts of the state share.
+#[derive(Clone)]
+pub struct Rows(Arc<Mutex<Open>>);
+
+/// SQLite does not notice a flipped bit in a value.
+fn checksum(key: &[u8], body: &[u8]) -> [u8; 4] {
+    let mut hasher = crc32fast::Hasher::new();
+    hasher.update(key);
+    hasher.update(body);
+    hasher.finalize().to_le_bytes()
+}
+
+fn seal(key: &[u8], value: &impl Serialize) -> Result<Vec<u8>> {
+    let mut bytes = postcard::to_stdvec(value)?;
+    bytes.extend(checksum(key, &bytes));
+    Ok(bytes)
+}
+
+fn unseal<T: DeserializeOwned>(key: &[u8], bytes: &[u8]) -> Result<T> {
+    let intact = bytes.split_last_chunk().filter(|(body, sum)| checksum(key, body) == **sum);
+    Ok(intact.and_then(|(body, _)| postcard::from_bytes(body).ok()).ok_or(Damaged::Database)?)
+}
+
+impl Rows {
+    pub fn new(database: Box<dyn Database>) -> Self {
+        let open = Open { database, has_writes: false, failure: None, has_failed: false };
+        Self(Arc::new(Mutex::new(open)))
+    }
+
+    fn open(&self) -> MutexGuard<'_, Open> {
+        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn write(&self, change: impl FnOnce(&mut dyn Database) -> Result<()>) -> Result<()> {
+        let mut open = self.open();
+        open.has_writes = true;
+        change(&mut *open.database).inspect_err(|_| open.has_failed = true)
+    }
+
+    /// For a read on behalf of code that cannot fail. That code goes on with an empty value, so
+    /// nothing that it has derived may be used before [`Self::check`].
+    pub fn deferring<T: Default>(&self, read: impl FnOnce(&Self) -> Result<T>) -> T {
+        read(self).unwrap_or_else(|error| {
+            let mut open = self.open();
+            if !std::mem::replace(&mut open.has_failed, true) {
+                open.failure = Some(error);
+            }
+            T::default()
+        })
+    }
+
+    /// Fails if any write or deferred read has.
+    pub fn check(&self) -> Result<()> {
+        let mut open = self.open();
+        let damage = open.failure.as_ref().and_then(|error| error.downcast_ref::<Damaged>());
+        if let Some(damage) = damage {
+            return Err((*damage).into());
+        }
+        match open.failure.take() {
+            Some(error) => Err(error),
+            None if open.has_failed => bail!("an earlier use of the replica's state has failed"),
+            None => Ok(()),
+        }
+    }
+
+    pub fn get<T: DeserializeOwned>(&self, key: &[u8]) -> Result<Option<T>> {
+        let bytes = self.open().database.get(key)?;
+        bytes.map(|bytes| unseal(key, &bytes)).transpose()
+    }
+
+    /// Visits each row under `prefix`, with the rest of its key. `visit` must not use the rows.
+    pub fn scan<T: DeserializeOwned>(
+        &self,
+        prefix: &[u8],
+        mut visit: impl FnMut(&[u8], T) -> Result<()>,
+    ) -> Result<()> {
+        self.open().database.scan(prefix, &mut |key, bytes| {
+            visit(key.strip_prefix(prefix).ok_or(Damaged::Database)?, unseal(key, bytes)?)
+        })
+    }
+
+    pub fn put(&self, key: &[u8], value: &impl Serialize) -> Result<()> {
+        let bytes = seal(key, value)?;
+        self.write(|database| database.put(key, &bytes))
+    }
+
+    pub fn delete(&self, key: &[u8]) -> Result<()> {
+        self.write(|database| database.delete(key))
+    }
+
+    pub fn clear(&self, prefix: &[u8]) -> Result<()> {
+        self.write(|database| database.clear(prefix))
+    }
+
+    pub fn get_map<K: DeserializeOwned + Ord, V: DeserializeOwned>(
+        &self,
+        prefix: &[u8],
+    ) -> Result<BTreeMap<K, V>> {
+        let mut items = Vec::new();
+        self.scan(prefix, |_, row: Vec<(K, V)>| {
+            items.extend(row);
+            Ok(())
+        })?;
+        Ok(items.into_iter().collect())
+    }
+
+    pub fn lazy_map<K: DeserializeOwned + Ord, V: DeserializeOwned>(
+        &self,
+        prefix: Vec<u8>,
+    ) -> Lazy<BTreeMap<K, V>> {
+        let rows = self.clone();
+        Lazy::stored(move || rows.deferring(|rows| rows.get_map(&prefix)))
+    }
+
+    /// Writes the rows of the map that differ, and returns whether there were any.
+    pub fn put_map<K: Serialize, V: Serialize>(
+        &self,
+        prefix: &[u8],
+        map: &BTreeMap<K, V>,
+        bytes_of: fn(&K) -> &[u8],
+    ) -> Result<bool> {
+        let mut stored = BTreeMap::new();
+        self.open().database.scan(prefix, &mut |key, bytes| {
+            stored.insert(key.to_vec(), Hash::of(bytes));
+            Ok(())
+        })?;
+        let (items, mut length, mut has_changed) = (Vec::from_iter(map), 0, false);
+        let ends_row = |(name, _): &(&K, &V)| {
+            length += 1;
+            length >= LEAST_ROW_ITEMS
+                && crc32fast::hash(bytes_of(name)).is_multiple_of(USUAL_ROW_ITEMS)
+                && std::mem::take(&mut length) > 0
+        };
+        for row in items.split_inclusive(ends_row) {
+            let key = [prefix, bytes_of(row[0].0)].concat();
+            let bytes = seal(&key, &row)?;
+            if stored.remove(&key).is_none_or(|hash| hash != Hash::of(&bytes)) {
+                self.write(|database| database.put(&key, &bytes))?;
+                has_changed = true;
+            }
+        }
+        stored.keys().try_for_each(|key| self.delete(key))?;
+        Ok(has_changed || !stored.is_empty())
+    }
+
+    /// Equal for two databases whose rows of these kinds are.
+    pub fn digest(&self, kinds: &[Kind]) -> Result<Hash> {
+        let mut hasher = blake3::Hasher::new();
+        for kind in kinds {
+            self.open().database.scan(&kind.key(&[]), &mut |key, bytes| {
+                hasher.update(key).update(bytes);
+                Ok(())
+            })?;
+        }
+        Ok(hasher.finalize().into())
+    }
+
+    /// Does nothing, and costs no sync, where nothing was written.
+    pub fn commit(&self) -> Result<()> {
+        self.check()?;
+        if self.open().has_writes {
+            self.write(|database| database.commit())?;
+            self.open().has_writes = false;
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,210 @@
+//! The replica's state at one commit of the branch, for reading.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::{Arc, OnceLock};
+
+use anyhow::Result;
+use serde::{Deserialize, Serialize};
+
+use super::backlog::{Backlog, Feature};
+use super::contents::Contents;
+use super::entry_rows::{self, Filed};
+use super::home::{Home, Host, identity};
+use super::journal::{Journal, Pointer};
+use super::log_rows;
+use super::rows::{Kind, Rows};
+use crate::branch::{CommitId, Repo};
+use crate::content::OwnHolder;
+use crate::model::notes::Notes;
+use crate::model::{DirId, Entry, EntryId, Hash, ReplicaId, RepoPath, Timestamp};
+use crate::replay::{ChainEnd, Listing, Log, Timed, Tree, Undo};
+
+/// State 1 was one file, which [`super::migration`] reads. Any other is built again.
+pub(super) const FORMAT: u32 = 2;
+
+/// The row that is written last, and says what all the others are for.
+#[derive(Clone, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub(super) struct Head {
+    pub format: u32,
+    pub tip: CommitId,
+    pub journal_top: Option<Pointer>,
+    pub chains: BTreeMap<ReplicaId, ChainEnd>,
+    pub backlog: Backlog,
+    /// For the next directory that the index gains.
+    pub next_number: u64,
+}
+
+impl Head {
+    /// `None` where there is none of this format.
+    pub fn read(rows: &Rows) -> Result<Option<Self>> {
+        let key = Kind::Head.key(&[]);
+        if rows.get::<u32>(&key)? == Some(FORMAT) { rows.get(&key) } else { Ok(None) }
+    }
+}
+
+/// It stays as it is, whatever other commands do meanwhile.
+///
+/// The tree and the notes are read as they are used, and a failure then shows only in
+/// [`Self::check`]. Call that before acting on anything derived from them.
+pub struct Snapshot {
+    pub(super) home: Arc<Home>,
+    pub(super) branch: Box<dyn Repo>,
+    pub(super) rows: Rows,
+    pub(super) tip: CommitId,
+    pub(super) log: Log,
+    pub(super) journal: Journal,
+    id: ReplicaId,
+    name: String,
+    own_store: OnceLock<OwnHolder>,
+}
+
+impl Snapshot {
+    pub(super) fn at(
+        home: &Arc<Home>,
+        branch: Box<dyn Repo>,
+        rows: Rows,
+        head: &Head,
+    ) -> Result<Self> {
+        let (id, name) = identity(&*branch)?;
+        let (tree, notes) = (log_rows::open_tree(&rows), log_rows::open_notes(&rows));
+        Ok(Self {
+            home: home.clone(),
+            branch,
+            rows,
+            tip: head.tip,
+            log: Log { tree, notes, heads: head.chains.clone() },
+            journal: Journal::open(home.site.cache(), head.journal_top)?,
+            id,
+            name,
+            own_store: OnceLock::new(),
+        })
+    }
+
+    /// The state as the last transaction saved it. `None` if it takes a transaction to mend it.
+    pub fn open(home: &Arc<Home>) -> Result<Option<Self>> {
+        let branch = home.site.repo()?;
+        let open = || {
+            let rows = Rows::new(home.site.read_database().ok()?);
+            let head = Head::read(&rows).ok()?.filter(|head| branch.has_commit(head.tip))?;
+            Self::at(home, branch, rows, &head).ok()
+        };
+        Ok(open().filter(|snapshot| snapshot.journal.is_usable()))
+    }
+
+    pub fn check(&self) -> Result<()> {
+        self.rows.check()
+    }
+
+    pub fn home(&self) -> &Home {
+        &self.home
+    }
+
+    pub fn host(&self) -> &Host {
+        &self.home.host
+    }
+
+    pub fn branch(&self) -> &dyn Repo {
+        &*self.branch
+    }
+
+    pub fn id(&self) -> ReplicaId {
+        self.id
+    }
+
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// The commit that has been replayed. The branch's ref may be elsewhere.
+    pub fn tip(&self) -> CommitId {
+        self.tip
+    }
+
+    pub fn log(&self) -> &Log {
+        &self.log
+    }
+
+    pub fn tree(&self) -> &Tree {
+        &self.log.tree
+    }
+
+    pub fn notes(&self) -> &Notes {
+        &self.log.notes
+    }
+
+    /// Enough of the view to hold all that is at or under `path`.
+    pub fn listing_at(&self, path: &RepoPath) -> Listing<'_> {
+        Listing::at(self.tree(), self.notes(), path)
+    }
+
+    pub fn dirs_with(&self, feature: Feature) -> Result<Vec<DirId>> {
+        log_rows::dirs_with(&self.rows, feature)
+    }
+
+    pub fn listing_with(&self, feature: Feature) -> Result<Listing<'_>> {
+        Ok(Listing::of_ids(self.tree(), self.notes(), self.dirs_with(feature)?))
+    }
+
+    /// The tree as it was after the entries up to `time`, and the entries that came later.
+    pub fn tree_at(&self, time: Timestamp) -> Result<(Tree, Vec<Timed>)> {
+        let (mut tree, mut later) = (log_rows::open_tree(&self.rows), Vec::new());
+        for step in self.journal.steps_since(time.saturating_add(1)) {
+            let step = step?;
+            tree.undo(step.undo);
+            later.extend(step.entries);
+        }
+        Ok((tree, later))
+    }
+
+    /// What the step at `time` overwrote.
+    pub fn overwritten_at(&self, time: Timestamp) -> Result<Vec<Undo>> {
+        self.journal.overwritten_at(time)
+    }
+
+    /// Every entry, newest first.
+    pub fn timeline(&self) -> impl Iterator<Item = Result<Timed>> {
+        self.journal.entries()
+    }
+
+    pub fn entries_starting_with(&self, digits: &str) -> Result<Vec<Timed>> {
+        entry_rows::starting_with(&self.rows, digits)
+    }
+
+    /// An entry of the log, with no records.
+    pub fn outline(&self, id: EntryId) -> Result<(Timed, Entry)> {
+        entry_rows::outline(&self.rows, id)
+    }
+
+    /// Every record that names `path` or a path under it, and each move of a directory above it.
+    pub fn records_about(&self, path: &RepoPath) -> Result<Filed> {
+        entry_rows::records_about(&self.rows, path)
+    }
+
+    /// Equal for two states that have derived the same from the log. It reads all of that.
+    pub fn digest_of_replay(&self) -> Result<Hash> {
+        self.rows.digest(&[&log_rows::KINDS[..], &entry_rows::KINDS].concat())
+    }
+
+    /// The replicas and stores with this name, or whose id starts so.
+    pub fn replicas_named(&self, name: &str) -> Vec<ReplicaId> {
+        let names = self.notes().names().chain([(self.id, &*self.name)]);
+        let is_meant = |(id, known): &(ReplicaId, &str)| {
+            *known == name || (name.len() >= 8 && id.to_string().starts_with(name))
+        };
+        let ids: BTreeSet<ReplicaId> = names.filter(is_meant).map(|(id, _)| id).collect();
+        ids.into_iter().collect()
+    }
+
+    /// Where this replica keeps large files.
+    pub fn own_store(&self) -> Result<&OwnHolder> {
+        if let Some(holder) = self.own_store.get() {
+            return Ok(holder);
+        }
+        let holder = OwnHolder::open(self.home.site.own_store()?, self.id)?;
+        Ok(self.own_store.get_or_init(|| holder))
+    }
+
+    pub fn contents(&self) -> Result<Contents> {
+        Ok(Contents::new(self.branch.blobs(), self.own_store()?.clone()))
+    }
+}

@@ -1,0 +1,235 @@
+//! One command's hold on a replica: the lock, and the changes to its state that are not saved yet.
+
+use std::collections::{BTreeSet, HashMap};
+use std::ops::Deref;
+use std::sync::{Arc, OnceLock};
+
+use anyhow::Result;
+
+use super::backlog::{Backlog, Feature};
+use super::held_back::{load_held_back, save_held_back};
+use super::index_rows::{self, OpenIndex};
+use super::journal::Journal;
+use super::rows::{Kind, Rows};
+use super::site::SiteLock;
+use super::snapshot::{FORMAT, Head, Snapshot};
+use super::{entry_rows, log_rows};
+use crate::branch::{CommitId, Repo};
+use crate::folder::{Disk, GitTracked, HeldBack};
+use crate::model::notes::key;
+use crate::model::{DirId, Entry, EntryId, RepoPath, Timestamp, VersionId};
+use crate::replay::{History, Step, Timed};
+
+/// It reads as a [`Snapshot`] that has its own changes. Nobody else sees those before
+/// [`Self::save`], and dropping it discards them, which makes it a trial.
+pub struct Transaction {
+    pub(super) snapshot: Snapshot,
+    /// As the database has it, if it has one.
+    saved: Option<Head>,
+    backlog: Backlog,
+    next_number: u64,
+    /// Entries of other histories that have been taken in, and not yet counted.
+    pub(super) arrived: usize,
+    disk: Arc<dyn Disk>,
+    git_tracked: OnceLock<GitTracked>,
+    /// Last, so that the database is closed first.
+    lock: Box<dyn SiteLock>,
+}
+
+/// Replay's steps. It files each new entry as replay asks for it, so that none is read twice.
+struct Filing<'a> {
+    journal: &'a mut Journal,
+    branch: &'a dyn Repo,
+    rows: &'a Rows,
+    new: HashMap<EntryId, Timed>,
+    /// How the key of a note ends that says whether this replica has a large file.
+    own_claim: String,
+    features: &'a mut BTreeSet<Feature>,
+}
+
+impl History for Filing<'_> {
+    fn entry(&mut self, id: EntryId) -> Result<Arc<Entry>> {
+        let entry = self.journal.take_entry(self.branch, id)?;
+        if let Some(timed) = self.new.remove(&id) {
+            entry_rows::file(self.rows, timed, &entry)?;
+            for key in entry.notes.keys() {
+                // Conflict copies bear replicas' names.
+                if key.starts_with(key::NAMES) {
+                    self.features.insert(Feature::Conflict);
+                } else if key.starts_with(key::LOCATIONS) && key.ends_with(&self.own_claim) {
+                    self.features.insert(Feature::LargeFile);
+                }
+            }
+        }
+        Ok(entry)
+    }
+
+    fn push(&mut self, step: Step) -> Result<()> {
+        self.journal.push(step)
+    }
+
+    fn pop_since(&mut self, time: Timestamp) -> Result<Option<Step>> {
+        self.journal.pop_since(time)
+    }
+}
+
+impl Transaction {
+    /// `head` describes `snapshot`, and `saved` is what the database has.
+    pub(super) fn new(
+        snapshot: Snapshot,
+        lock: Box<dyn SiteLock>,
+        head: Head,
+        saved: Option<Head>,
+    ) -> Result<Self> {
+        Ok(Self {
+            disk: snapshot.home.site.disk()?,
+            snapshot,
+            saved,
+            backlog: head.backlog,
+            next_number: head.next_number,
+            arrived: 0,
+            git_tracked: OnceLock::new(),
+            lock,
+        })
+    }
+
+    pub fn lock(&self) -> &dyn SiteLock {
+        &*self.lock
+    }
+
+    /// The folder.
+    pub fn disk(&self) -> &dyn Disk {
+        &*self.disk
+    }
+
+    pub fn git_tracked(&self) -> Result<&GitTracked> {
+        if let Some(tracked) = self.git_tracked.get() {
+            return Ok(tracked);
+        }
+        let tracked = GitTracked::new(self.branch().tracked_paths()?);
+        Ok(self.git_tracked.get_or_init(|| tracked))
+    }
+
+    /// How many entries have come from other histories since the last call.
+    pub fn count_arrived(&mut self) -> usize {
+        std::mem::take(&mut self.arrived)
+    }
+
+    /// Replays new entries, which bring the log to `tip`.
+    pub(super) fn absorb(&mut self, tip: CommitId, entries: Vec<Timed>) -> Result<()> {
+        let own_claim = self.id().to_string();
+        let Snapshot { branch, rows, log, journal, .. } = &mut self.snapshot;
+        let new = entries.iter().map(|timed| (timed.id, *timed)).collect();
+        let features = &mut self.backlog.features;
+        log.absorb(
+            entries,
+            &mut Filing { journal, branch: &**branch, rows, new, own_claim, features },
+        )?;
+        log_rows::store(rows, log, &mut self.backlog.dirs)?;
+        self.snapshot.tip = tip;
+        self.check()
+    }
+
+    pub fn backlog(&self) -> &Backlog {
+        &self.backlog
+    }
+
+    /// Has the next update look at every directory with this feature.
+    pub fn revisit(&mut self, feature: Feature) {
+        self.backlog.features.insert(feature);
+    }
+
+    /// An update has been through the backlog, and has left these directories unfinished.
+    pub fn clear_backlog(&mut self, unfinished: BTreeSet<RepoPath>) {
+        self.backlog = Backlog { paths: unfinished, ..Backlog::default() };
+    }
+
+    pub fn held_back(&self) -> Result<HeldBack> {
+        load_held_back(&*self.home.site)
+    }
+
+    /// Durable at once, and so before any index that says where those files are.
+    pub fn set_held_back(&mut self, list: &HeldBack) -> Result<()> {
+        self.check()?;
+        if self.held_back()? == *list { Ok(()) } else { save_held_back(&*self.home.site, list) }
+    }
+
+    /// Every directory of the index. Their files are read as they are used.
+    pub fn index(&self) -> Result<OpenIndex> {
+        OpenIndex::whole(&self.rows, self.held_back()?)
+    }
+
+    /// Those of these directories, and of all above them, that the index has.
+    pub fn index_of(&self, dirs: impl IntoIterator<Item = RepoPath>) -> Result<OpenIndex> {
+        let mut paths = BTreeSet::from([RepoPath::root()]);
+        for dir in dirs {
+            dir.ancestors().take_while(|path| paths.insert(path.clone())).for_each(drop);
+        }
+        OpenIndex::part(&self.rows, &paths, self.held_back()?)
+    }
+
+    pub fn tracked_id_at(&self, path: &RepoPath) -> Result<Option<DirId>> {
+        index_rows::id_at(&self.rows, path)
+    }
+
+    pub fn tracked_paths_of(&self, id: DirId) -> Result<Vec<RepoPath>> {
+        index_rows::paths_of(&self.rows, id)
+    }
+
+    pub fn tracked_paths_under(&self, top: &RepoPath) -> Result<Vec<RepoPath>> {
+        index_rows::paths_under(&self.rows, top)
+    }
+
+    /// No other index may have been stored since this one was opened.
+    pub fn store_index(&mut self, index: &mut OpenIndex) -> Result<()> {
+        self.set_held_back(&index.held_back)?;
+        index.store(&self.snapshot.rows, &mut self.next_number, &mut self.backlog.paths)
+    }
+
+    /// The large files that the user has dropped here, which no sync fetches again.
+    pub fn dropped(&self) -> Result<BTreeSet<VersionId>> {
+        Ok(self.rows.get(&Kind::Dropped.key(&[]))?.unwrap_or_default())
+    }
+
+    pub fn edit_dropped(&mut self, edit: impl FnOnce(&mut BTreeSet<VersionId>)) -> Result<()> {
+        let before = self.dropped()?;
+        let mut after = before.clone();
+        edit(&mut after);
+        if after != before {
+            self.revisit(Feature::LargeFile);
+            self.rows.put(&Kind::Dropped.key(&[]), &after)?;
+        }
+        Ok(())
+    }
+
+    /// Makes all changes so far durable and visible, together. With none, it writes nothing.
+    pub fn save(&mut self) -> Result<()> {
+        self.check()?;
+        self.snapshot.journal.flush()?;
+        if self.backlog.is_everything {
+            self.backlog = Backlog { is_everything: true, ..Backlog::default() };
+        }
+        let head = Head {
+            format: FORMAT,
+            tip: self.tip(),
+            journal_top: self.journal.top(),
+            chains: self.log().heads.clone(),
+            backlog: self.backlog.clone(),
+            next_number: self.next_number,
+        };
+        if self.saved.as_ref() != Some(&head) {
+            self.rows.put(&Kind::Head.key(&[]), &head)?;
+        }
+        self.rows.commit()?;
+        self.saved = Some(head);
+        Ok(())
+    }
+}
+
+impl Deref for Transaction {
+    type Target = Snapshot;
+
+    fn deref(&self) -> &Snapshot {
+        &self.snapshot
+    }
+}

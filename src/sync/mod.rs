@@ -1,0 +1,6 @@
+//! The round with the remotes and stores, and where it stands.
+
+mod round;
+mod status;
+
+pub use round::{SyncReport, remote_failure};

@@ -1,0 +1,197 @@
+//! Commit, fetch, merge, push, and move large content. The lock is never held across the network.
+
+use std::time::Duration;
+
+use anyhow::{Result, anyhow};
+use serde::Serialize;
+
+use crate::branch::Repo;
+use crate::branch::remote::Remote;
+use crate::error::Failure;
+use crate::error::refuse;
+use crate::large::{TransferReport, named_stores};
+use crate::model::{Hash, Timestamp, quote};
+use crate::progress::Unit;
+use crate::replica::{self, Absent, CommitOptions, CommitReport, MergeReport, Replica};
+use crate::state::IS_SHARED_KEY;
+
+/// Each lost race means that another replica got through, so only a crowd uses them all.
+const PUSH_ATTEMPTS: u64 = 50;
+
+#[derive(Clone, Debug, Serialize)]
+pub struct RemoteReport {
+    pub name: String,
+    /// Entries that we sent.
+    pub pushed: usize,
+    pub failure: Option<Failure>,
+}
+
+#[derive(Debug, Default, Serialize)]
+pub struct SyncReport {
+    pub commit: CommitReport,
+    pub merge: MergeReport,
+    pub remotes: Vec<RemoteReport>,
+    pub large: TransferReport,
+}
+
+impl SyncReport {
+    pub fn is_complete(&self) -> bool {
+        self.commit.missed().next().is_none()
+            && self.merge.is_complete()
+            && self.remotes.iter().all(|remote| remote.failure.is_none())
+            && self.large.failures.is_empty()
+    }
+}
+
+pub fn remote_failure(remote: &Remote, error: &anyhow::Error) -> Failure {
+    let hint = format!(
+        "check it with `git ls-remote {}`; nothing is lost, and the next sync catches up",
+        remote.name
+    );
+    Failure::new(format_args!("cannot sync with {}", remote.name), error, hint)
+}
+
+impl Replica {
+    /// With no names, all remotes and stores.
+    pub fn sync(&self, names: &[String], options: &CommitOptions) -> Result<SyncReport> {
+        let branch = self.branch()?;
+        let remotes = self.choose_remotes(&*branch, names)?;
+        let mut report = SyncReport::default();
+        let fetch = || remotes.iter().map(|remote| self.fetch(remote)).collect::<Vec<_>>();
+        let commit = || self.write(|txn| Ok((replica::commit(txn, options)?, self.take_news(txn))));
+        // Fetching changes nothing that the commit reads, so the two can overlap.
+        let (commit, fetched) = if !remotes.is_empty() && self.site().fetches_in_background() {
+            std::thread::scope(|threads| {
+                let fetching = threads.spawn(fetch);
+                (commit(), fetching.join().map_err(|_| anyhow!("a worker thread failed")))
+            })
+        } else {
+            (commit(), Ok(fetch()))
+        };
+        (report.commit, report.merge) = commit?;
+        let refused = self.take_in_fetched(&mut report.merge)?;
+        for (remote, fetched) in remotes.iter().zip(fetched?) {
+            let failure = fetched.err().map(|error| remote_failure(remote, &error));
+            report.remotes.push(RemoteReport { name: remote.name.clone(), pushed: 0, failure });
+        }
+        let mut reachable: Vec<_> = remotes.iter().zip(&mut report.remotes).collect();
+        reachable.retain(|(remote, outcome)| {
+            outcome.failure.is_none() && !refused.contains(&remote.name)
+        });
+        self.push_all(&mut reachable, &mut report.merge);
+        let tip = branch.tip();
+        let is_down = |name: &str| {
+            remotes.iter().any(|r| r.name == name) && reachable.iter().all(|(r, _)| r.name != name)
+        };
+        report.large = self.exchange_large(|name| {
+            (names.is_empty() || names.iter().any(|n| n == name)) && !is_down(name)
+        })?;
+        self.settle_large(&mut report.large, &mut report.merge)?;
+        if branch.tip() != tip {
+            self.push_all(&mut reachable, &mut report.merge);
+        }
+        Ok(report)
+    }
+
+    fn choose_remotes(&self, branch: &dyn Repo, names: &[String]) -> Result<Vec<Remote>> {
+        let mut remotes = branch.remotes()?;
+        let stores = named_stores(branch)?;
+        for name in names {
+            if remotes.iter().all(|remote| remote.name != *name)
+                && stores.iter().all(|store| store.name != *name)
+            {
+                refuse!("there is no remote or store named {}", quote::one_line(name);
+                    "`git remote -v` lists the remotes, and `git remote add NAME URL` adds one");
+            }
+        }
+        remotes.retain(|remote| names.is_empty() || names.contains(&remote.name));
+        Ok(remotes)
+    }
+
+    pub fn fetch(&self, remote: &Remote) -> Result<()> {
+        self.host().progress.detail(&format!("fetching from {}", remote.name));
+        let _task =
+            self.host().progress.start(&format!("fetching from {}", remote.name), 0, Unit::Items);
+        self.branch()?.fetch(remote)
+    }
+
+    /// Returns the sources whose histories were refused.
+    pub fn take_in_fetched(&self, merged: &mut MergeReport) -> Result<Vec<String>> {
+        let (report, refused) = self.write(|txn| self.merge_fetched(txn, Absent::Await))?;
+        merged.then(report);
+        Ok(refused)
+    }
+
+    /// A race lost on one remote brings entries that those before it lack, so it goes round again.
+    fn push_all(&self, remotes: &mut [(&Remote, &mut RemoteReport)], merged: &mut MergeReport) {
+        for _ in 0..3 {
+            let before = merged.entries;
+            for (remote, outcome) in
+                remotes.iter_mut().filter(|(_, outcome)| outcome.failure.is_none())
+            {
+                match self.push(remote, merged) {
+                    Ok(entries) => outcome.pushed += entries,
+                    Err(error) => outcome.failure = Some(remote_failure(remote, &error)),
+                }
+            }
+            if merged.entries == before {
+                break;
+            }
+        }
+    }
+
+    /// Pushes if the remote lacks an entry, merging and trying again after a lost race.
+    pub fn push(&self, remote: &Remote, merged: &mut MergeReport) -> Result<usize> {
+        let branch = self.branch()?;
+        let mut failures_without_news = 0;
+        for attempt in 1..=PUSH_ATTEMPTS {
+            // Never the ref itself, where a peer may just have pushed what we have not checked.
+            let ours = self.write(|txn| Ok(txn.tip()))?;
+            let theirs = branch.remote_tip(&remote.name);
+            let entries = branch.count_entries(ours, theirs, usize::MAX)?;
+            let pushed = if entries == 0 && theirs.is_some() {
+                Ok(())
+            } else {
+                self.host().progress.detail(&format!("pushing {ours:.12} to {}", remote.name));
+                let _task = self.host().progress.start(
+                    &format!("pushing to {}", remote.name),
+                    0,
+                    Unit::Items,
+                );
+                branch.push(remote, ours)
+            };
+            let Err(error) = pushed else {
+                if entries > 0 {
+                    // Another thread may be writing the same, and the next push tries again.
+                    let _ = branch.set_setting(IS_SHARED_KEY, "true");
+                }
+                self.note_synced(remote);
+                return Ok(entries);
+            };
+            self.site().pause(Duration::from_millis(
+                u64::from(self.site().random()?[0]) * attempt.min(8) / 16,
+            ));
+            self.fetch(remote)?;
+            failures_without_news += u64::from(branch.remote_tip(&remote.name) == theirs);
+            if failures_without_news == 3 || self.take_in_fetched(merged)?.contains(&remote.name) {
+                return Err(error);
+            }
+        }
+        Err(anyhow!("other replicas kept pushing first"))
+    }
+
+    /// For `status` only, so it may be lost.
+    fn note_synced(&self, remote: &Remote) {
+        let now = self.host().now().to_string();
+        let _ = self.site().cache().overwrite(&synced_file(&remote.name), now.as_bytes());
+    }
+
+    pub fn last_synced(&self, remote: &str) -> Option<Timestamp> {
+        let text = self.site().cache().read(&synced_file(remote)).ok()??;
+        str::from_utf8(&text).ok()?.parse().ok()
+    }
+}
+
+fn synced_file(remote: &str) -> String {
+    format!("synced-{:.16}", Hash::of(remote.as_bytes()))
+}

@@ -1,0 +1,111 @@
+//! What has changed, what conflicts, what is not yet pushed, and what was skipped.
+
+use anyhow::Result;
+use serde::Serialize;
+
+use crate::folder::Skipped;
+use crate::history::{Change, ConflictCopy, conflicts};
+use crate::large::only_here;
+use crate::model::{ReplicaId, RepoPath, Timestamp};
+use crate::replica::{Replica, count_behind, trial_commit};
+use crate::state::Snapshot;
+
+/// Further than any time zone that was set wrong.
+const FAR_AHEAD_MS: u64 = 24 * 60 * 60 * 1000;
+
+#[derive(Debug, Serialize)]
+pub struct RemoteStatus {
+    pub name: String,
+    /// Entries that it lacked when we last heard.
+    pub unpushed: usize,
+    pub last_synced: Option<Timestamp>,
+}
+
+#[derive(Debug, Serialize)]
+pub struct FastClock {
+    pub replica: String,
+    pub wall_time: Timestamp,
+}
+
+#[derive(Debug, Serialize)]
+pub struct Status {
+    pub replica: ReplicaId,
+    pub name: String,
+    pub changes: Vec<Change>,
+    /// A commit would be refused without `--allow-mass-delete`.
+    pub mass_delete: bool,
+    pub conflicts: Vec<ConflictCopy>,
+    pub skipped: Vec<Skipped>,
+    /// Entries that git has brought and that are not merged yet.
+    pub unmerged: usize,
+    /// Paths where the folder is behind the log.
+    pub behind: usize,
+    pub remotes: Vec<RemoteStatus>,
+    pub clocks_ahead: Vec<FastClock>,
+    /// Large files that no other replica or store is known to have.
+    pub only_here: Vec<RepoPath>,
+    pub stubs: usize,
+    pub watching: bool,
+}
+
+fn count_unmerged(snapshot: &Snapshot) -> Result<usize> {
+    let lacking =
+        |tip| snapshot.branch().count_entries(tip, Some(snapshot.tip()), usize::MAX).unwrap_or(0);
+    Ok(snapshot
+        .branch()
+        .candidates()?
+        .into_iter()
+        .map(|candidate| lacking(candidate.tip))
+        .max()
+        .unwrap_or(0))
+}
+
+fn clocks_ahead(snapshot: &Snapshot) -> Vec<FastClock> {
+    let limit = snapshot.host().now().saturating_add(FAR_AHEAD_MS);
+    let ahead = snapshot.log().heads.iter().filter(|(_, head)| head.furthest_wall_time > limit);
+    ahead
+        .map(|(id, head)| FastClock {
+            replica: snapshot.notes().name_of(*id),
+            wall_time: head.furthest_wall_time,
+        })
+        .collect()
+}
+
+impl Replica {
+    pub fn status(&self) -> Result<Status> {
+        self.write(|txn| {
+            let mut remotes = Vec::new();
+            for remote in txn.branch().remotes()? {
+                let theirs = txn.branch().remote_tip(&remote.name);
+                let unpushed = txn.branch().count_entries(txn.tip(), theirs, usize::MAX)?;
+                remotes.push(RemoteStatus {
+                    last_synced: self.last_synced(&remote.name),
+                    name: remote.name,
+                    unpushed,
+                });
+            }
+            let (behind, only_here) = (count_behind(txn)?, only_here(txn)?);
+            let (changes, skipped, index) = trial_commit(txn)?;
+            // A trial does not hash large files in full.
+            let unhashed = |change: Change| Change {
+                md5: change.md5.filter(|md5| *md5 != Default::default()),
+                ..change
+            };
+            Ok(Status {
+                replica: txn.id(),
+                name: txn.name().to_owned(),
+                changes: changes.records.iter().map(Change::from).map(unhashed).collect(),
+                mass_delete: changes.is_mass_delete(),
+                conflicts: conflicts(txn, |_| true)?,
+                skipped,
+                unmerged: count_unmerged(txn)?,
+                behind,
+                remotes,
+                clocks_ahead: clocks_ahead(txn),
+                only_here,
+                stubs: index.count(|dir| dir.stubs),
+                watching: self.site().is_watched()?,
+            })
+        })
+    }
+}

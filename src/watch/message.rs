@@ -1,0 +1,38 @@
+//! What the main loop of a watch hears, from the system and from its other threads.
+
+use std::path::Path;
+
+use notify::{EventKindMask, RecommendedWatcher, RecursiveMode, Watcher};
+
+use crate::model::{Content, RepoPath};
+use crate::os::Stamp;
+
+/// How far a large file is on its way into the store.
+#[derive(Clone, Copy)]
+pub enum Reading {
+    Queued,
+    Done(Content),
+    /// The next commit reads it itself, and says what is wrong.
+    Failed,
+}
+
+pub enum Message {
+    Files(notify::Result<notify::Event>),
+    /// A worker has changed the log.
+    LogChanged,
+    Read(Vec<(RepoPath, Stamp, Reading)>),
+    Stop,
+}
+
+pub fn watch_path(
+    path: &Path,
+    mode: RecursiveMode,
+    handle: impl notify::EventHandler,
+) -> notify::Result<RecommendedWatcher> {
+    let kinds = EventKindMask::CORE | EventKindMask::ACCESS_CLOSE;
+    let mut watcher = RecommendedWatcher::new(
+        handle,
+        notify::Config::default().with_follow_symlinks(false).with_event_kinds(kinds),
+    )?;
+    watcher.watch(path, mode).map(|()| watcher)
+}

@@ -1,0 +1,15 @@
+//! Keeps the folder and its remotes in step, without being asked.
+//!
+//! One loop commits what file events point at. Each remote has a thread for the log and each
+//! store one for large files, so nothing slow holds up anything else. All work goes through
+//! ordinary transactions, so other commands can run in between.
+
+mod event;
+mod main_loop;
+mod message;
+mod pending;
+mod read_ahead;
+mod workers;
+
+pub use event::Event;
+pub use main_loop::{Watch, WatchOptions};

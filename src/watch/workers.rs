@@ -1,0 +1,184 @@
+//! The threads that talk to remotes and stores.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::mpsc::{self, Receiver, Sender, SyncSender};
+use std::time::{Duration, Instant};
+
+use anyhow::Result;
+use notify::{RecommendedWatcher, RecursiveMode};
+
+use super::event::{Event, Reporter};
+use super::message::{Message, watch_path};
+use crate::branch::remote::Remote;
+use crate::error::Failure;
+use crate::replica::{MergeReport, Replica};
+use crate::sync::remote_failure;
+
+#[derive(Clone, PartialEq, Eq, Hash)]
+pub enum Job {
+    Log(Remote),
+    /// The name of a remote or a store.
+    Large(String),
+}
+
+/// Dropping it ends its thread, once that is idle.
+pub struct Worker {
+    bell: SyncSender<()>,
+    is_dismissed: Arc<AtomicBool>,
+}
+
+impl Worker {
+    pub(super) fn start(
+        job: Job,
+        replica: Arc<Replica>,
+        interval: Duration,
+        reporter: Arc<Reporter>,
+        main: Sender<Message>,
+    ) -> Self {
+        // Room for one ring: any number of them, while it is busy, mean one more round.
+        let (bell, rings) = mpsc::sync_channel(1);
+        let worker = Self { bell: bell.clone(), is_dismissed: Arc::default() };
+        let work_loop = WorkLoop {
+            replica,
+            interval,
+            reporter,
+            main,
+            bell,
+            is_dismissed: worker.is_dismissed.clone(),
+            refs: None,
+        };
+        std::thread::spawn(move || work_loop.work(&job, &rings));
+        worker
+    }
+
+    pub fn wake(&self) {
+        let _ = self.bell.try_send(());
+    }
+}
+
+impl Drop for Worker {
+    fn drop(&mut self) {
+        self.is_dismissed.store(true, Ordering::Relaxed);
+        self.wake();
+    }
+}
+
+struct WorkLoop {
+    replica: Arc<Replica>,
+    interval: Duration,
+    reporter: Arc<Reporter>,
+    main: Sender<Message>,
+    bell: SyncSender<()>,
+    is_dismissed: Arc<AtomicBool>,
+    /// Rings when the branch of a remote on this machine moves.
+    refs: Option<RecommendedWatcher>,
+}
+
+impl WorkLoop {
+    fn work(mut self, job: &Job, rings: &Receiver<()>) {
+        let mut next_poll = Instant::now();
+        let mut back_off = Duration::ZERO;
+        while !self.is_dismissed.load(Ordering::Relaxed) {
+            let is_poll = Instant::now() >= next_poll;
+            let is_done = match job {
+                Job::Log(remote) => self.sync_log(remote, is_poll),
+                Job::Large(name) => self.sync_large(name),
+            };
+            back_off = if is_done {
+                Duration::ZERO
+            } else {
+                (back_off * 2).clamp(self.interval.min(Duration::from_secs(1)), self.interval * 8)
+            };
+            if is_poll || !is_done {
+                next_poll = Instant::now() + if is_done { self.interval } else { back_off };
+            }
+            let until_poll = next_poll.saturating_duration_since(Instant::now());
+            match job {
+                // Every commit rings, and a remote that is down must not be called for each.
+                Job::Log(_) if !is_done => std::thread::sleep(until_poll),
+                // The log says when there is something to carry.
+                Job::Large(_) if is_done => drop(rings.recv()),
+                _ => drop(rings.recv_timeout(until_poll)),
+            }
+        }
+    }
+
+    fn sync_log(&mut self, remote: &Remote, is_poll: bool) -> bool {
+        let mut merged = MergeReport::default();
+        let pushed = self.fetch_and_push(remote, is_poll, &mut merged);
+        if merged.has_news() {
+            let _ = self.main.send(Message::LogChanged);
+            self.reporter.merged(merged);
+        }
+        let failure = pushed.as_ref().err().map(|error| remote_failure(remote, error));
+        if self.reporter.standing(&format!("remote {}", remote.name), failure) && pushed.is_ok() {
+            self.reporter.tell(Event::Reconnected { remote: remote.name.clone() });
+        }
+        match pushed {
+            Ok(0) => {}
+            Ok(entries) => {
+                self.reporter.tell(Event::Pushed { remote: remote.name.clone(), entries })
+            }
+            Err(_) => self.refs = None,
+        }
+        pushed.is_ok()
+    }
+
+    fn fetch_and_push(
+        &mut self,
+        remote: &Remote,
+        is_poll: bool,
+        merged: &mut MergeReport,
+    ) -> Result<usize> {
+        let branch = self.replica.git_branch()?;
+        let local = branch.local_git_dir(remote);
+        if let Some(git_dir) = local.as_ref().filter(|_| self.refs.is_none()) {
+            let bell = self.bell.clone();
+            let ring = move |event: notify::Result<notify::Event>| {
+                if event.is_ok_and(|event| {
+                    event.paths.iter().any(|path| path.ends_with(crate::branch::NAME))
+                }) {
+                    let _ = bell.try_send(());
+                }
+            };
+            // If this fails, polling covers it.
+            self.refs =
+                watch_path(&git_dir.join("refs/heads"), RecursiveMode::NonRecursive, ring).ok();
+        }
+        let before = branch.remote_tip(&remote.name);
+        if is_poll || local.is_some() {
+            self.replica.fetch(remote)?;
+        }
+        if branch.remote_tip(&remote.name) != before {
+            self.replica.take_in_fetched(merged)?;
+        }
+        self.replica.push(remote, merged)
+    }
+
+    fn sync_large(&self, name: &str) -> bool {
+        let exchange = || -> Result<bool> {
+            let (mut report, mut merged) =
+                (self.replica.exchange_large(|other| other == name)?, MergeReport::default());
+            self.replica.settle_large(&mut report, &mut merged)?;
+            let is_done = report.failures.is_empty() && !report.is_postponed;
+            if merged.has_news() || !report.sent.is_empty() {
+                let _ = self.main.send(Message::LogChanged);
+            }
+            self.reporter.transferred(name, report);
+            if merged.has_news() {
+                self.reporter.merged(merged);
+            }
+            Ok(is_done)
+        };
+        exchange().unwrap_or_else(|error| {
+            let failure = Failure::new(
+                format_args!("cannot move large files to or from {name}"),
+                &error,
+                "watch keeps trying",
+            );
+            self.reporter.standing(&format!("store {name}"), [failure]);
+            false
+        })
+    }
+}
