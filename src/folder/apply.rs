@@ -51,7 +51,7 @@ pub fn update(
     disk.flush_dirs(&updater.touched)?;
     if !updater.touched.is_empty() || updater.index.held_back != held_before {
         updater.result.held_back = updater.lower_shield()?;
-        updater.result.held_back.retain(|path| !held_before.0.contains(path));
+        updater.result.held_back.retain(|path| !held_before.0.contains_key(path));
     }
     if !updater.touched.is_empty() {
         updater.result.index_changed = true;
@@ -125,7 +125,7 @@ impl Updater<'_> {
         self.index.held_back.follow(from, to);
         // After a crash, a path may be where an earlier try has brought it already.
         if !self.source.is_resuming() {
-            self.index.held_back.0.retain(|path| !path.is_within(from));
+            self.index.held_back.0.retain(|path, _| !path.is_within(from));
         }
         self.touched = std::mem::take(&mut self.touched)
             .into_iter()
@@ -173,7 +173,7 @@ impl Updater<'_> {
         }
         let stat = self.disk.stat_dir(path)?.ok_or(Obstacle::Untracked)?;
         let is_mount_point = !self.made.contains(path)
-            && self.disk.stat_dir(&parent)?.is_some_and(|above| above.device != stat.device);
+            && self.disk.stat_dir(&parent)?.is_some_and(|above| stat.is_mounted_on(&above));
         let identity = stat.stamp.identity;
         let dir = TrackedDir { id, identity, is_mount_point, ..TrackedDir::default() };
         self.index.dirs.insert(path.clone(), dir);

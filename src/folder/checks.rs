@@ -33,7 +33,7 @@ impl Updater<'_> {
         };
         if tracked.is_mount_point {
             let above = self.disk.stat_dir(&path.parent().unwrap_or_default())?;
-            if above.is_some_and(|above| above.device == stat.device) {
+            if above.is_some_and(|above| !stat.is_mounted_on(&above)) {
                 return Err(Stop(
                     Obstacle::Uncommitted,
                     format!("the disk at {path} is not mounted"),

@@ -73,8 +73,8 @@ fn is_telling(name: &Name, file: &Tracked) -> bool {
 struct Evidence {
     files: usize,
     contents: BTreeSet<Hash>,
-    /// One of them has its old mtime, as a moved file does and one that was written anew does not.
-    has_same_mtime: bool,
+    /// One of them is the very file. Where no inode can say so, its old mtime has to.
+    has_moved_file: bool,
 }
 
 /// A new directory is a vanished one if it holds most of that one's files, under the same names.
@@ -119,7 +119,10 @@ fn by_content(
                     let shared = evidence.entry((new, old)).or_default();
                     shared.files += 1;
                     shared.contents.insert(blake3);
-                    shared.has_same_mtime |= tracked.version.mtime == file.stamp.mtime;
+                    shared.has_moved_file |= match file.stamp.identity.proof() {
+                        Some(identity) => identity == tracked.stamp.identity,
+                        None => tracked.version.mtime == file.stamp.mtime,
+                    };
                     if !names_agree {
                         break;
                     }
@@ -134,7 +137,7 @@ fn by_content(
         let held = index.subtree(old).flat_map(|(_, dir)| dir.files.iter());
         let held = held.filter(|(name, file)| is_telling(name, file)).count();
         let is_enough =
-            shared.files * 2 > held && (shared.contents.len() > 1 || shared.has_same_mtime);
+            shared.files * 2 > held && (shared.contents.len() > 1 || shared.has_moved_file);
         if is_enough && !guesses.contains_key(new) && claimed.insert(old) {
             guesses.insert(new.clone(), old.clone());
         }

@@ -24,6 +24,7 @@ pub struct Summary {
     /// Large files, stubs included.
     pub large: usize,
     pub stubs: usize,
+    pub conflict_copies: usize,
     pub largest_size: u64,
     pub fingerprints: Vec<Fingerprint>,
 }
@@ -53,6 +54,7 @@ impl Summary {
             not_ignored: count(|file| !file.is_ignored),
             large: count(|file| file.version.content.manifest().is_some()),
             stubs: count(Tracked::is_stub),
+            conflict_copies: count(|file| file.copy_of.is_some()),
             largest_size: contents().map(|content| content.size).max().unwrap_or(0),
             fingerprints: contents().map(|content| content.blake3.prefix()).collect(),
         }

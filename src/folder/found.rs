@@ -77,14 +77,14 @@ pub struct DirContents {
     /// Names that could not be examined, or are left for later.
     pub unexamined: BTreeSet<Name>,
     /// What is there and is ignored.
-    pub ignored: BTreeMap<Name, Kind>,
+    pub ignored: BTreeMap<Name, (Kind, Identity)>,
     pub rules: Rules,
 }
 
 impl DirContents {
     /// Whether something is there, or may be, that the scan passed over. It is never a deletion.
     pub fn has_unexamined(&self, name: &Name, kind: Kind) -> bool {
-        self.unexamined.contains(name) || self.ignored.get(name) == Some(&kind)
+        self.unexamined.contains(name) || self.ignored.get(name).is_some_and(|seen| seen.0 == kind)
     }
 }
 

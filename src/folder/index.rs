@@ -13,6 +13,8 @@ pub struct TrackedDir {
     pub id: DirId,
     pub identity: Identity,
     pub is_mount_point: bool,
+    /// Its disk has gone and may come back, with ignored files that no scan can see meanwhile.
+    pub was_mount_point: bool,
     pub is_ignored: bool,
     pub files: Files,
 }

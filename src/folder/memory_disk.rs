@@ -133,7 +133,7 @@ impl MemoryDisk {
         let identity =
             Identity { inode, birth: if self.quirks.lacks_birth_times { 0 } else { now.0 as u64 } };
         let stamp = Stamp { identity, mode, size: 0, mtime: now, ctime: now };
-        let stat = Stat { kind, device, permissions: 0o644, stamp };
+        let stat = Stat { kind, device, is_mount_root: false, permissions: 0o644, stamp };
         Node { path: String::new(), stat, bytes: Vec::new() }
     }
 

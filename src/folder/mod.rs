@@ -11,6 +11,7 @@ mod expendable;
 mod files;
 mod found;
 mod held_back;
+mod holding;
 mod identify;
 mod ignore_rules;
 mod index;

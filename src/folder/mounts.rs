@@ -6,7 +6,8 @@ use super::found::Found;
 use super::index::Index;
 use crate::model::{DirId, Record, RepoPath, VersionId};
 
-/// A directory that is on another disk than at the last commit, and lacks files that it had.
+/// A directory that is on another disk than at the last commit, and lacks files that it had,
+/// or has others in their place.
 #[derive(Debug)]
 pub struct ChangedDisk {
     pub path: RepoPath,
@@ -40,8 +41,10 @@ pub(super) fn suspects(
         if !is_mounted && !before.is_mount_point {
             continue;
         }
-        let has_surely_changed = is_mounted != before.is_mount_point
-            || now.is_none_or(|now| now.identity != before.identity);
+        // Where identities are made up, the same disk has another each time that it is plugged in.
+        let has_surely_changed = !is_mounted
+            || (now.is_none_or(|now| now.identity != before.identity)
+                && (!before.is_mount_point || before.identity.proof().is_some()));
         if has_surely_changed || before.identity.proof().is_none() {
             let files = index.subtree(path).flat_map(|(_, dir)| dir.files.values());
             suspects.push(Suspect {
@@ -59,21 +62,22 @@ pub(super) fn suspects(
 impl Suspect {
     /// A file that seems to have moved counts as gone, since it may have been copied off the disk.
     pub(super) fn confirm(self, records: &[Record]) -> Option<ChangedDisk> {
-        let (mut gone, mut has_moved_dir) = (0, false);
+        let (mut gone, mut differs) = (0, false);
         for record in records {
             match record {
                 Record::Deleted { was: Some(was), .. } if self.versions.contains(&was.version) => {
                     gone += 1
                 }
-                Record::Moved { id: Some(id), .. } if self.dirs.contains(id) => {
-                    has_moved_dir = true
+                Record::Modified { was: Some(was), .. } => {
+                    differs |= self.versions.contains(&was.version)
                 }
+                Record::Moved { id: Some(id), .. } => differs |= self.dirs.contains(id),
                 _ => {}
             }
         }
         let lacks_every_file = gone > 0 && gone >= self.versions.len();
         let is_confirmed = if self.has_surely_changed {
-            gone > 0 || (has_moved_dir && !self.versions.is_empty())
+            gone > 0 || (differs && !self.versions.is_empty())
         } else {
             lacks_every_file && !self.has_renames_within(records)
         };

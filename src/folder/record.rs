@@ -154,9 +154,18 @@ impl Recorder<'_> {
                 (None, _) => continue,
             };
             let (identity, is_mount_point) = (found.identity, found.is_mount_point);
+            let was_mount_point = !is_mount_point
+                && (matches.get(path).map(|from| &old.dirs[from]))
+                    .is_some_and(|dir| dir.is_mount_point || dir.was_mount_point);
             self.new.dirs.insert(
                 path.clone(),
-                TrackedDir { id, identity, is_mount_point, ..TrackedDir::default() },
+                TrackedDir {
+                    id,
+                    identity,
+                    is_mount_point,
+                    was_mount_point,
+                    ..TrackedDir::default()
+                },
             );
         }
     }

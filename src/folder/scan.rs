@@ -7,11 +7,15 @@ use std::sync::{Mutex, OnceLock, PoisonError};
 use super::disk::ReadDisk;
 use super::files::digest_of;
 use super::found::{DirContents, Found, FoundDir, FoundFile, Skip, Skipped};
+use super::held_back::Hold;
+use super::holding::Holding;
 use super::ignore_rules::{GitTracked, Rules};
 use super::index::Index;
 use super::stub;
-use crate::model::{Hash, Name, RepoPath};
+use crate::model::notes::Notes;
+use crate::model::{Name, RepoPath};
 use crate::os::{Identity, Kind, Listed, Stat};
+use crate::replay::CONFLICT_INFIX;
 
 /// Which directories a scan lists. All that another one held counts as unchanged.
 #[derive(Clone, Copy, Default)]
@@ -32,6 +36,8 @@ pub struct Scope<'a> {
     pub with_unchanged: bool,
     /// What is at or under these is no longer held back.
     pub including: &'a [RepoPath],
+    /// They say which stubs are this folder's. Without them, a pattern hides any that is not tracked.
+    pub notes: Option<&'a Notes>,
 }
 
 /// What a directory takes from the one above it.
@@ -46,10 +52,9 @@ struct Scanner<'a> {
     git_tracked: &'a GitTracked,
     index: &'a Index,
     scope: Scope<'a>,
-    /// The last names of the held-back paths that are gone, perhaps with a directory that moved.
-    held_and_gone: HashSet<Name>,
-    /// The content of every tracked large file.
-    large: OnceLock<HashSet<Hash>>,
+    holding: Holding<'a>,
+    /// Of the tracked conflict copies.
+    copies: OnceLock<HashSet<Identity>>,
     found: Mutex<Found>,
 }
 
@@ -60,30 +65,15 @@ pub fn scan(
     scope: Scope<'_>,
 ) -> io::Result<Found> {
     let stat = disk.stat_dir(&RepoPath::root())?.ok_or(io::ErrorKind::NotFound)?;
-    let is_gone = |path: &&RepoPath| {
-        path.split()
-            .is_some_and(|(dir, name)| matches!(disk.stat((&dir, name.as_bytes())), Ok(None)))
-    };
-    let gone: BTreeSet<&RepoPath> = index.held_back.0.iter().filter(is_gone).collect();
-    let held_and_gone = gone.iter().filter_map(|path| Some(path.split()?.1)).collect();
-    let (large, found) = Default::default();
-    let scanner = Scanner { disk, git_tracked, index, scope, held_and_gone, large, found };
-    let is_held_back = index.held_back.0.contains(&RepoPath::root());
+    let (holding, (copies, found)) =
+        (Holding::new(disk, index, scope.including), Default::default());
+    let scanner = Scanner { disk, git_tracked, index, scope, holding, copies, found };
+    let is_held_back = index.held_back.0.contains_key(&RepoPath::root());
     let outer = Outer { is_held_back, ..Outer::default() };
     rayon::scope(|tasks| scanner.visit(tasks, RepoPath::root(), stat, false, outer));
-    let mut found = scanner.found.into_inner().unwrap_or_else(PoisonError::into_inner);
+    let mut found = std::mem::take(&mut *scanner.found.lock().unwrap_or_else(PoisonError::into_inner));
     found.skipped.sort();
-    for path in &index.held_back.0 {
-        let is_unlisted = |dir: RepoPath| {
-            found.out_of_sight.contains(&dir)
-                || found.dirs.get(&dir).is_some_and(|dir| dir.contents.is_none())
-        };
-        // Only a scan of everything can tell that it has not moved.
-        let may_have_moved = !matches!(scope.extent, Extent::Whole) && gone.contains(path);
-        if may_have_moved || path.ancestors().skip(1).any(is_unlisted) {
-            found.held_back.0.insert(path.clone());
-        }
-    }
+    scanner.holding.carry_over(&mut found, matches!(scope.extent, Extent::Whole));
     Ok(found)
 }
 
@@ -126,48 +116,43 @@ impl<'a> Scanner<'a> {
             }),
             _ => {
                 rules.ignores_file(dir, name, || self.index.get(dir, name))
-                    && !stat.is_some_and(|stat| self.is_wanted_stub(rules, dir, name, stat))
+                    && !stat.is_some_and(|stat| {
+                        self.is_wanted_stub(rules, dir, name, stat)
+                            || self.is_moved_copy(rules, dir, name, stat)
+                    })
             }
         }
     }
 
-    /// Whether this is the stub of a tracked file, under a name whose file is not ignored.
+    /// Whether this is the stub of one of our large files, under a name whose file is not ignored.
     fn is_wanted_stub(&self, rules: &Rules, dir: &RepoPath, name: &Name, stat: &Stat) -> bool {
-        let large = || {
-            let files = self.index.files_where(|summary| summary.large > 0);
-            let contents = files.map(|(_, _, file)| file.version.content);
-            contents.filter_map(|content| content.manifest()).collect()
-        };
         let behind = stub::name_behind(name);
         behind != *name
             && !rules.ignores_file(dir, &behind, || None)
             && stub::read(self.disk, (dir, name.as_bytes()), stat)
                 .and_then(|content| content.manifest())
-                .is_some_and(|manifest| self.large.get_or_init(large).contains(&manifest))
+                .zip(self.scope.notes)
+                .is_some_and(|(manifest, notes)| notes.knows_large(manifest))
     }
 
-    /// Whether a hold names this very path. `has_moved` says that its directory is not where the
-    /// index has it.
-    fn is_held_back(&self, dir: &RepoPath, name: &Name, has_moved: bool) -> bool {
-        let held = &self.index.held_back.0;
-        !held.is_empty()
-            && (held.contains(&dir.join(name)) || (has_moved && self.held_and_gone.contains(name)))
-    }
-
-    /// Whether a path that a hold covers has anything to hide. If it is a directory and has not,
-    /// what it holds is judged in turn.
-    fn must_stay_out(&self, dir: &RepoPath, name: &Name, stat: &Stat) -> bool {
-        let path = dir.join(name);
-        let mut including = self.scope.including.iter();
-        if including.any(|top| path.is_within(top) || top.is_within(&path)) {
-            return false;
-        }
-        if stat.kind == Kind::Directory {
-            return !self.index.dirs.contains_key(&path);
-        }
-        self.index.get(dir, name).is_none_or(|file| {
-            !file.is_on_disk(self.disk, (dir, name.as_bytes()), stat).unwrap_or(false)
+    /// Whether this is a conflict copy from another directory, of a file that is not ignored here.
+    fn is_moved_copy(&self, rules: &Rules, dir: &RepoPath, name: &Name, stat: &Stat) -> bool {
+        let copies = || {
+            let files = self.index.files_where(|summary| summary.conflict_copies > 0);
+            let copies = files.filter(|(_, _, file)| file.copy_of.is_some() && !file.is_ignored);
+            copies.filter_map(|(_, _, file)| file.stamp.identity.proof()).collect()
+        };
+        let bytes = name.as_bytes();
+        let suffix =
+            bytes.windows(CONFLICT_INFIX.len()).rposition(|part| part == CONFLICT_INFIX.as_bytes());
+        suffix.and_then(|start| Name::new(&bytes[..start]).ok()).is_some_and(|beside| {
+            !rules.ignores_file(dir, &beside, || None)
+                && self.copies.get_or_init(copies).contains(&stat.stamp.identity)
         })
+    }
+
+    fn hold(&self, path: RepoPath, identity: Identity) {
+        self.report(|found| found.held_back.0.extend([(path, Hold::on(identity))]));
     }
 
     fn visit(
@@ -180,8 +165,8 @@ impl<'a> Scanner<'a> {
     ) {
         let identity = stat.stamp.identity;
         let mut contents = None;
-        let mut is_out_of_sight =
-            !is_mount_point && self.index.dirs.get(&path).is_some_and(|dir| dir.is_mount_point);
+        let tracked = self.index.dirs.get(&path).filter(|_| !is_mount_point);
+        let mut is_out_of_sight = tracked.is_some_and(|dir| dir.is_mount_point);
         let is_held_back = outer.is_held_back;
         if is_held_back || !self.is_out_of_scope(&path, identity) {
             let listed = self
@@ -190,6 +175,8 @@ impl<'a> Scanner<'a> {
                 .and_then(|listed| Ok((outer.rules.entering(self.disk, &path, &listed)?, listed)));
             match listed {
                 Ok((rules, listed)) => {
+                    is_out_of_sight |=
+                        listed.is_empty() && tracked.is_some_and(|dir| dir.was_mount_point);
                     let inner = Outer { rules, is_held_back };
                     contents = Some(self.sort_out(tasks, &path, &stat, inner, listed))
                 }
@@ -204,7 +191,7 @@ impl<'a> Scanner<'a> {
             if is_out_of_sight {
                 found.out_of_sight.insert(path.clone());
                 if is_held_back {
-                    found.held_back.0.insert(path.clone());
+                    found.held_back.0.insert(path.clone(), Hold::default());
                 }
             }
             found.dirs.insert(path, FoundDir { identity, is_mount_point, contents });
@@ -219,7 +206,6 @@ impl<'a> Scanner<'a> {
         Outer { rules, is_held_back: is_all_held_back }: Outer,
         listed: Vec<Listed>,
     ) -> DirContents {
-        let device = own.device;
         let has_moved =
             self.index.dirs.get(dir).is_none_or(|dir| dir.identity != own.stamp.identity);
         let mut contents = DirContents {
@@ -241,21 +227,32 @@ impl<'a> Scanner<'a> {
                     "git tracks it now; `git rm --cached` gives it back",
                 );
             }
+            let (kind, identity) = stat
+                .as_ref()
+                .map_or((Kind::File, Identity::default()), |stat| (stat.kind, stat.stamp.identity));
+            let is_held_back =
+                || is_all_held_back || self.holding.is_on(dir, &name, identity, has_moved);
             if is_gits {
+                // Git may have it only for a while.
+                if is_held_back() {
+                    self.hold(dir.join(&name), identity);
+                }
                 continue;
             }
             if self.is_ignored(&contents.rules, dir, &name, stat.as_ref().ok()) {
-                contents.ignored.insert(name, stat.map_or(Kind::File, |stat| stat.kind));
+                contents.ignored.insert(name, (kind, identity));
                 continue;
             }
-            let is_held_back = is_all_held_back || self.is_held_back(dir, &name, has_moved);
+            let is_held_back = is_held_back();
             match stat {
                 _ if is_held_back
-                    && stat.as_ref().map_or(true, |stat| self.must_stay_out(dir, &name, stat)) =>
+                    && stat
+                        .as_ref()
+                        .map_or(true, |stat| self.holding.must_stay_out(dir, &name, stat)) =>
                 {
                     let detail = "it was ignored here until a change took its rule away";
                     self.skip(dir, name.as_bytes(), Skip::HeldBack, detail);
-                    self.report(|found| found.held_back.0.extend([dir.join(&name)]));
+                    self.hold(dir.join(&name), identity);
                     contents.unexamined.insert(name);
                 }
                 _ if !dir.has_room_for(&name) => {
@@ -270,9 +267,8 @@ impl<'a> Scanner<'a> {
                 Ok(stat) if is_dir => {
                     let path = dir.join(&name);
                     let outer = Outer { rules: contents.rules.clone(), is_held_back };
-                    tasks.spawn(move |tasks| {
-                        self.visit(tasks, path, stat, stat.device != device, outer)
-                    });
+                    let is_mount_point = stat.is_mounted_on(own);
+                    tasks.spawn(move |tasks| self.visit(tasks, path, stat, is_mount_point, outer));
                 }
                 Ok(stat) if stat.kind == Kind::File => {
                     contents.files.push(FoundFile { name, stamp: stat.stamp, seen: None });

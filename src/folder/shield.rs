@@ -8,6 +8,7 @@ use std::collections::BTreeSet;
 use anyhow::Result;
 
 use super::found::Found;
+use super::held_back::Hold;
 use super::ignore_rules::is_ignore_file;
 use super::plan::Plan;
 use super::scan::{Extent, Scope, scan};
@@ -28,15 +29,19 @@ impl Updater<'_> {
         }
         let found = self.scan_around(&tops)?;
         let above_tops: BTreeSet<RepoPath> = tops.iter().flat_map(RepoPath::ancestors).collect();
-        let mut at_risk = found.out_of_sight;
+        let mut at_risk: Vec<_> =
+            found.out_of_sight.into_iter().map(|path| (path, Hold::default())).collect();
         for (path, dir) in &found.dirs {
-            let ignored = dir.contents.iter().flat_map(|contents| contents.ignored.keys());
-            at_risk.extend(ignored.map(|name| path.join(name)));
+            let ignored = dir.contents.iter().flat_map(|contents| &contents.ignored);
+            at_risk.extend(
+                ignored.map(|(name, (_, identity))| (path.join(name), Hold::on(*identity))),
+            );
         }
-        at_risk.retain(|path| {
-            above_tops.contains(path) || path.ancestors().any(|above| tops.contains(&above))
+        at_risk.retain(|(path, hold)| {
+            (above_tops.contains(path) || path.ancestors().any(|above| tops.contains(&above)))
+                && self.index.held_back.0.get(path) != Some(hold)
         });
-        if !at_risk.is_subset(&self.index.held_back.0) {
+        if !at_risk.is_empty() {
             self.index.held_back.0.extend(at_risk);
             self.source.save_held_back(&self.index.held_back)?;
         }
@@ -54,7 +59,10 @@ impl Updater<'_> {
         // A pattern such as `*~` no longer hides a directory once it is tracked.
         let adopted = plan.make_dirs.iter().filter(|path| path.as_bytes().ends_with(b"~"));
         let dirs = puts.map(|put| &put.dir).chain(removals.map(|(dir, _)| dir));
-        dirs.chain(adopted).cloned().collect()
+        let has_rules = |path: &&RepoPath| {
+            self.index.dirs.get(*path).is_some_and(|dir| dir.files.keys().any(is_rule))
+        };
+        dirs.chain(adopted).chain(plan.remove_dirs.iter().filter(has_rules)).cloned().collect()
     }
 
     /// Lets go of what is ignored still, or is as the log has it. Returns the rest.
@@ -62,7 +70,7 @@ impl Updater<'_> {
         if self.index.held_back.0.is_empty() {
             return Ok(Vec::new());
         }
-        let found = self.scan_around(&self.index.held_back.0)?;
+        let found = self.scan_around(&self.index.held_back.0.keys().cloned().collect())?;
         self.index.held_back = found.held_back;
         Ok(found.skipped.iter().filter_map(|skipped| skipped.held_back()).collect())
     }

@@ -9,7 +9,7 @@ use crate::model::{
     Collisions, Copy, DirId, Entry, Hash, Held, IdSource, Mode, Name, Place, Record, Removal,
     Timestamp, Version, VersionId,
 };
-use crate::replay::{Listing, Slot, Tree, Undo, Winner};
+use crate::replay::{Listing, Live, Slot, Tree, Undo, Winner};
 use crate::state::Snapshot;
 
 #[derive(Clone)]
@@ -117,6 +117,35 @@ impl<'a> Reverser<'a> {
         Ok(())
     }
 
+    /// Hidden versions with the content of `shown` are in no listing. Those that were conflict
+    /// copies before the entry count as standing. Returns whether another replica has any other.
+    fn note_twins(&mut self, at: &(DirId, Name), shown: &Live) -> bool {
+        let (look, mut is_shared) = (shown.version.look(), false);
+        let hidden = self.tree.slot(at.0, &at.1).into_iter().flat_map(|slot| &slot.hidden);
+        for twin in hidden.filter(|other| other.version.look() == look) {
+            let was_copy = self.slots_before.get(at).is_some_and(|slot| {
+                slot.hidden.iter().any(|old| old.version.id == twin.version.id)
+                    && slot.shown.is_none_or(|old| old.version.look() != look)
+            });
+            if was_copy {
+                let (held, at, name) = (twin.held(), at.clone(), at.1.clone());
+                let copy = Standing {
+                    held,
+                    look,
+                    at,
+                    name,
+                    is_shown: false,
+                    has_lost_to_dir: false,
+                    is_shared: false,
+                };
+                self.standing.insert(twin.version.id, copy);
+            } else {
+                is_shared |= twin.author != shown.author;
+            }
+        }
+        is_shared
+    }
+
     /// Finds what stands in the directories that the entry concerns.
     fn look_at_now(&mut self, snapshot: &Snapshot, entry: &Entry) {
         let mut dirs: Vec<DirId> =
@@ -137,7 +166,7 @@ impl<'a> Reverser<'a> {
                 if is_shown && !ours.contains(&version) {
                     self.taken.insert(at.clone());
                 }
-                let is_shared = is_shown && self.tree.has_twin(dir.id, &file.name);
+                let is_shared = is_shown && self.note_twins(&at, file.live);
                 let (held, look) = (file.live.held(), file.live.version.look());
                 let name = Name::clone(&file.name);
                 let has_lost_to_dir =
@@ -234,6 +263,15 @@ impl<'a> Reverser<'a> {
         before.is_some_and(|slot| slot.hidden.iter().any(|live| live.version.id == was.version))
     }
 
+    /// Whether `version` has the content of a conflict copy from before the entry, which
+    /// therefore no longer shows.
+    fn hides_copy(&self, at: &Place, version: &Version) -> bool {
+        let before = self.key(at).and_then(|key| self.slots_before.get(&key));
+        before.iter().flat_map(|slot| &slot.hidden).any(|copy| {
+            copy.version.look() == version.look() && self.standing.contains_key(&copy.version.id)
+        })
+    }
+
     /// Takes back a new version, unless someone has built on it since.
     fn withdraw(
         &mut self,
@@ -245,7 +283,20 @@ impl<'a> Reverser<'a> {
             self.untouched(at, version.id)?;
         // A rival that has won has replaced the earlier version too, which a directory has not.
         let has_no_rival = was.is_some_and(|was| has_lost_to_dir || self.was_lone_copy(at, was));
+        // Naming it would close its twin too. Unnamed, it loses its race, and then goes by its id.
+        let is_blind =
+            is_shown && !self.renamed.contains(&held.file) && self.hides_copy(at, version);
         let (at, held) = (at.clone(), Some(held));
+        if is_blind {
+            let displacing = match was {
+                Some(_) => {
+                    Record::Modified { at: at.clone(), version: self.earlier(was)?, was: None }
+                }
+                None => Record::Deleted { at: at.clone(), was: None, removal: Removal::Plain },
+            };
+            let removal = Removal::ConflictCopy(name);
+            return Some(vec![displacing, Record::Deleted { at, was: held, removal }]);
+        }
         Some(vec![match was {
             _ if !is_shown && !has_no_rival => {
                 Record::Deleted { removal: Removal::ConflictCopy(name), at, was: held }
@@ -335,7 +386,8 @@ impl<'a> Reverser<'a> {
                 | Record::Deleted { was, removal: Removal::Plain, .. } => {
                     // Where the file has a copy's content, replacing it blindly makes it that copy.
                     // Naming it would close the copy too, as its twin.
-                    let now = was.and_then(|was| self.standing.get(&was.version));
+                    let stays = was.filter(|was| !self.renamed.contains(&was.file));
+                    let now = stays.and_then(|was| self.standing.get(&was.version));
                     let look = now.map(|now| now.look);
                     if let Some(twin) =
                         copies.iter().position(|(_, copy)| Some(copy.look()) == look)

@@ -3,7 +3,7 @@
 use std::io;
 use std::os::fd::AsFd;
 
-use rustix::fs::{AtFlags, FileType, StatxFlags, StatxTimestamp};
+use rustix::fs::{AtFlags, FileType, StatxAttributes, StatxFlags, StatxTimestamp};
 use serde::{Deserialize, Serialize};
 
 use crate::model::{Mode, Mtime};
@@ -59,11 +59,18 @@ pub enum Kind {
 pub struct Stat {
     pub kind: Kind,
     pub device: u64,
+    /// Kernels before 5.8 never say so.
+    pub is_mount_root: bool,
     pub permissions: u32,
     pub stamp: Stamp,
 }
 
 impl Stat {
+    /// Whether this directory is a mount point in the one `above`. A bind mount may share its device.
+    pub fn is_mounted_on(&self, above: &Self) -> bool {
+        self.is_mount_root || self.device != above.device
+    }
+
     /// As the kernel gives it. Only a stamp from [`super::Root`] is fit to be compared with the index.
     pub fn of(file: impl AsFd) -> io::Result<Self> {
         Self::at(file, c"")
@@ -90,6 +97,7 @@ impl Stat {
         let (mtime, ctime) = (time(raw.stx_mtime), time(raw.stx_ctime));
         let stamp = Stamp { identity, mode, size: raw.stx_size, mtime, ctime };
         let device = u64::from(raw.stx_dev_major) << 32 | u64::from(raw.stx_dev_minor);
-        Ok(Self { kind, device, permissions, stamp })
+        let is_mount_root = raw.stx_attributes.contains(StatxAttributes::MOUNT_ROOT);
+        Ok(Self { kind, device, is_mount_root, permissions, stamp })
     }
 }

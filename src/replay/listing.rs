@@ -7,6 +7,9 @@ use super::tree::Tree;
 use crate::model::notes::Notes;
 use crate::model::{DirId, Name, ReplicaId, RepoPath};
 
+/// Comes between a file's name and a replica's in the name of a conflict copy.
+pub const CONFLICT_INFIX: &str = ".conflict.";
+
 /// What has the name that a conflict copy lost.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Winner<'a> {
@@ -146,7 +149,7 @@ fn copy_name(
     notes: &Notes,
     is_taken: impl Fn(&Name) -> bool,
 ) -> Name {
-    let suffix = |replica: &str| format!(".conflict.{replica}");
+    let suffix = |replica: &str| format!("{CONFLICT_INFIX}{replica}");
     // A copy that was edited into an ordinary file can collide in turn. Suffixes never pile up.
     let bare = name.without_tildes();
     let stem = notes.names().find_map(|(_, replica)| bare.strip_suffix(suffix(replica).as_bytes()));

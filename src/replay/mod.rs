@@ -14,7 +14,7 @@ mod stepper;
 mod table;
 mod tree;
 
-pub use listing::{Listed, ListedDir, Listing, Winner};
+pub use listing::{CONFLICT_INFIX, Listed, ListedDir, Listing, Winner};
 pub use log::{ChainEnd, History, Log, Step};
 pub use order::{Timed, assign_times};
 pub use slot::{Live, Slot};

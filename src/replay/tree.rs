@@ -130,14 +130,6 @@ impl Tree {
         self.slots.get(dir).get(name).map(|slot| &**slot)
     }
 
-    /// Whether another replica has an open version that looks like the one in the view.
-    pub fn has_twin(&self, dir: DirId, name: &Name) -> bool {
-        let Some(Slot { shown: Some(shown), hidden }) = self.slot(dir, name) else { return false };
-        hidden.iter().any(|other| {
-            other.author != shown.author && other.version.look() == shown.version.look()
-        })
-    }
-
     pub(super) fn is_empty(&self, dir: DirId) -> bool {
         self.children.get(dir).is_empty() && self.slots.get(dir).is_empty()
     }

@@ -36,7 +36,7 @@ fn check_mass_delete(changes: &Changes) -> Result<()> {
         Some(ChangedDisk { path, is_mounted, lacks_every_file }) => {
             let gone = match lacks_every_file {
                 true => format!("every file under {path} is gone"),
-                false => format!("files under {path} are gone"),
+                false => format!("files under {path} are gone or different"),
             };
             match is_mounted {
                 true => (

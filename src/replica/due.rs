@@ -68,7 +68,8 @@ fn may_change_rules(txn: &Transaction, index: &Index, path: &RepoPath) -> bool {
 /// come or gone, or whose rules change, comes with all under it.
 fn due_paths(txn: &Transaction) -> Result<BTreeSet<RepoPath>> {
     let (backlog, tree) = (txn.backlog(), txn.tree());
-    let (mut paths, mut tops) = (BTreeSet::new(), txn.held_back()?.0);
+    let (mut paths, mut tops) =
+        (BTreeSet::new(), BTreeSet::from_iter(txn.held_back()?.0.into_keys()));
     if backlog.is_everything {
         add_subtrees(txn, &[RepoPath::root()].into(), &mut paths)?;
         return Ok(paths);

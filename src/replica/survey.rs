@@ -39,6 +39,7 @@ impl CommitOptions {
             extent: self.scope.as_ref().map_or(folder::Extent::Whole, folder::Extent::Dirs),
             with_unchanged: self.rehash || !self.include.is_empty(),
             including: &self.include,
+            notes: None,
         }
     }
 }
@@ -126,7 +127,8 @@ pub fn survey(
     (options, scope): (&CommitOptions, Scope<'_>),
     pack: Option<&dyn Pack>,
 ) -> Result<Found> {
-    let now = txn.lock().file_system_time()?;
+    let (now, scope) =
+        (txn.lock().file_system_time()?, Scope { notes: Some(txn.notes()), ..scope });
     let mut found = folder::scan(txn.disk(), txn.git_tracked()?, index, scope)
         .context("cannot read the folder")?;
     check_included(&options.include, &found)?;

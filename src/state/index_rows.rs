@@ -18,6 +18,7 @@ struct DirRow {
     id: DirId,
     identity: Identity,
     is_mount_point: bool,
+    was_mount_point: bool,
     is_ignored: bool,
     number: u64,
 }
@@ -72,12 +73,19 @@ impl OpenIndex {
     ) -> Result<Self> {
         let stored: BTreeMap<_, _> = read.iter().map(|(path, row)| (path.clone(), row.0)).collect();
         let mut dirs = Vec::with_capacity(read.len());
-        for (path, (DirRow { id, identity, is_mount_point, is_ignored, number }, summary)) in read {
+        for (
+            path,
+            (DirRow { id, identity, is_mount_point, was_mount_point, is_ignored, number }, summary),
+        ) in read
+        {
             if path.parent().is_some_and(|parent| !stored.contains_key(&parent)) {
                 return Err(Damaged::Database.into());
             }
             let files = Files::stored(number, summary, rows.lazy_map(files_key(number)));
-            dirs.push((path, TrackedDir { id, identity, is_mount_point, is_ignored, files }));
+            dirs.push((
+                path,
+                TrackedDir { id, identity, is_mount_point, was_mount_point, is_ignored, files },
+            ));
         }
         let mut index = Index { dirs: dirs.into_iter().collect(), held_back };
         index.dirs.entry(RepoPath::root()).or_default();
@@ -125,10 +133,17 @@ impl OpenIndex {
             changed.insert(path);
         }
         for (path, dir) in &mut self.index.dirs {
-            let TrackedDir { id, identity, is_mount_point, is_ignored, ref mut files } = *dir;
+            let TrackedDir {
+                id,
+                identity,
+                is_mount_point,
+                was_mount_point,
+                is_ignored,
+                ref mut files,
+            } = *dir;
             let number =
                 files.number().unwrap_or_else(|| std::mem::replace(next_number, *next_number + 1));
-            let row = DirRow { id, identity, is_mount_point, is_ignored, number };
+            let row = DirRow { id, identity, is_mount_point, was_mount_point, is_ignored, number };
             let mut has_new_files = false;
             if files.is_changed() {
                 has_new_files = rows.put_map(&files_key(number), files, Name::as_bytes)?;

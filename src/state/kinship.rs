@@ -11,7 +11,7 @@ use crate::error::problem;
 use crate::model::{Hash, RepoPath, VersionId};
 
 /// Set once a remote has had an entry from here, which outlasts that remote and our caches.
-pub const IS_SHARED_KEY: &str = "annexlog.isShared";
+const IS_SHARED_KEY: &str = "annexlog.isShared";
 /// The remotes that the replica had while it was new. What they bring needs no flag, even later.
 const FIRST_REMOTES_KEY: &str = "annexlog.firstRemotes";
 
@@ -24,6 +24,17 @@ fn fingerprint(remote: &Remote) -> String {
 fn share_an_entry(repo: &dyn Repo, ours: CommitId, theirs: CommitId) -> Result<bool> {
     let new = repo.count_entries(theirs, Some(ours), usize::MAX)?;
     Ok(repo.count_entries(theirs, None, new + 1)? > new)
+}
+
+/// Call before a fetch, which may overwrite the only sign that `remote` has had our entries.
+pub fn note_if_shared(repo: &dyn Repo, remote: &Remote) {
+    if repo.setting(IS_SHARED_KEY).is_none()
+        && let Some((ours, theirs)) = repo.tip().zip(repo.remote_tip(&remote.name))
+        && share_an_entry(repo, ours, theirs).unwrap_or(false)
+    {
+        // Another thread may be writing the same, and the next sync tries again.
+        let _ = repo.set_setting(IS_SHARED_KEY, "true");
+    }
 }
 
 fn syncs_elsewhere(snapshot: &Snapshot) -> Result<bool> {

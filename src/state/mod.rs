@@ -36,7 +36,7 @@ pub use home::{Home, Host, ID_KEY, NAME_KEY, identity};
 pub use index_rows::OpenIndex;
 pub use intake::Trust;
 pub use journal::read_known;
-pub use kinship::{IS_SHARED_KEY, unjoined_remotes};
+pub use kinship::{note_if_shared, unjoined_remotes};
 pub use local_site::{LocalSite, state_dir, watch_lock};
 #[cfg(test)]
 pub use migration::Released;

@@ -13,7 +13,7 @@ use crate::large::{TransferReport, named_stores};
 use crate::model::{Hash, Timestamp, quote};
 use crate::progress::Unit;
 use crate::replica::{self, Absent, CommitOptions, CommitReport, MergeReport, Replica};
-use crate::state::IS_SHARED_KEY;
+use crate::state::note_if_shared;
 
 /// Each lost race means that another replica got through, so only a crowd uses them all.
 const PUSH_ATTEMPTS: u64 = 50;
@@ -112,7 +112,9 @@ impl Replica {
         self.host().progress.detail(&format!("fetching from {}", remote.name));
         let _task =
             self.host().progress.start(&format!("fetching from {}", remote.name), 0, Unit::Items);
-        self.branch()?.fetch(remote)
+        let branch = self.branch()?;
+        note_if_shared(&*branch, remote);
+        branch.fetch(remote)
     }
 
     /// Returns the sources whose histories were refused.
@@ -161,10 +163,7 @@ impl Replica {
                 branch.push(remote, ours)
             };
             let Err(error) = pushed else {
-                if entries > 0 {
-                    // Another thread may be writing the same, and the next push tries again.
-                    let _ = branch.set_setting(IS_SHARED_KEY, "true");
-                }
+                note_if_shared(&*branch, remote);
                 self.note_synced(remote);
                 return Ok(entries);
             };

@@ -87,6 +87,7 @@ fn nothing_gets_an_unplugged_disk_past_the_guard() {
         ("", "annexlog status; annexlog diff"),
         ("rm -r .git/annexlog; annexlog merge", ""),
         ("", "mount -t tmpfs none disk"),
+        ("", "mount -t tmpfs none disk; mkdir disk/sub; touch disk/{1,2,sub/3,sub/4}"),
     ];
     for (while_mounted, afterwards) in stories {
         let world = World::new();
@@ -102,6 +103,16 @@ fn nothing_gets_an_unplugged_disk_past_the_guard() {
         let Some(said) = with_mounts(&laptop, &script) else { return };
         assert_says(said, "nothing was committed");
     }
+}
+
+#[test]
+fn a_bind_mount_is_guarded_like_a_disk() {
+    let world = World::new();
+    let (laptop, _) = world.pair(&[("disk/", "")]);
+    let script =
+        "mkdir ../photos; echo 1 > ../photos/a; mount --bind ../photos disk; annexlog sync";
+    let Some(_) = with_mounts(&laptop, script) else { return };
+    assert_says(laptop.fails("commit"), "every file under disk is gone");
 }
 
 #[test]

@@ -150,8 +150,9 @@ fn a_move_keeps_the_names_of_our_making_that_a_pattern_matches() {
     assert_eq!(laptop.commit(), ["moved d => e/"]);
     laptop.sh("mv e/c~ .");
     assert_eq!(laptop.commit(), ["moved e/c~ => c~/"]);
+    laptop.sh("mv e/f* .");
     converge(&[&laptop, &desktop]);
-    assert_eq!(desktop.read("e/f.conflict.laptop") + &desktop.read("c~/y"), "32");
+    assert_eq!(desktop.read("f.conflict.laptop") + &desktop.read("c~/y"), "32");
 }
 
 #[test]
@@ -165,9 +166,10 @@ fn a_lookalike_file_does_not_make_two_directories_one() {
 }
 
 #[test]
-fn a_directory_of_one_file_that_keeps_its_mtime_is_a_move() {
-    let tree = outcome(&[("d/a", "1"), ("d/.keep", "")], "cp -a d e; rm -r d", "printf 2 > d/b");
-    assert_eq!(tree, ["e/", "e/.keep=", "e/a=1", "e/b=2"]);
+fn a_directory_of_one_file_has_moved_only_if_that_very_file_has() {
+    let after = |step| outcome(&[("d/a", "1")], step, "printf 2 > d/b");
+    assert_eq!(after("mkdir e; mv d/a e; rmdir d"), ["e/", "e/a=1", "e/b=2"]);
+    assert_eq!(after("cp -a d e; rm -r d"), ["d/", "d/b=2", "e/", "e/a=1"]);
 }
 
 #[test]

@@ -60,6 +60,11 @@ fn a_hold_outlasts_whatever_comes_next() {
         "cp p/.env ../new; mv ../new p/.env",
         "(cd ../laptop; mv p q; annexlog sync)",
         "annexlog restore --at now; annexlog commit --rehash",
+        "mv p/.env p/renamed",
+        "cp p/.env ../stash; rm p/.env; annexlog sync; cp ../stash p/.env",
+        "git add p/.env; annexlog sync; git reset -q",
+        "mv p old; mkdir p; touch p/.env; annexlog commit --include p/.env",
+        "(cd ../laptop; mkdir q; annexlog sync); mv p q; git fetch -q; annexlog merge",
     ];
     for step in steps {
         let world = World::new();
@@ -67,6 +72,30 @@ fn a_hold_outlasts_whatever_comes_next() {
         desktop.sh(&format!("annexlog sync; {step}; annexlog sync; annexlog sync"));
         assert_eq!((held_back(&desktop).len(), is_published(&world)), (1, false), "{step}");
     }
+}
+
+#[test]
+fn an_ignored_ignore_file_is_held_back_when_its_directory_goes() {
+    let world = World::new();
+    let (laptop, desktop) = world.pair(&[("p/.gitignore", ".annexlogignore"), ("p/code", "1")]);
+    desktop.write("p/.annexlogignore", SECRET);
+    laptop.sh("rm -r p; annexlog sync");
+    desktop.sh("annexlog sync; annexlog sync");
+    assert!(!is_published(&world));
+}
+
+#[test]
+fn a_rule_that_goes_while_a_disk_is_away_publishes_nothing_on_it() {
+    let world = World::new();
+    let (_, desktop) = world.pair(&[(".gitignore", ".env"), ("disk/", "")]);
+    let script = format!(
+        "mkdir ../card; echo {SECRET} > ../card/.env; mount --bind ../card disk; annexlog sync
+         umount disk; annexlog sync; (cd ../laptop; rm .gitignore; annexlog sync)
+         annexlog sync; annexlog sync; mount --bind ../card disk; annexlog sync 2>&1"
+    );
+    let Some(said) = crate::deletions::with_mounts(&desktop, &script) else { return };
+    assert_says(said, "disk/.env is held back");
+    assert!(!is_published(&world));
 }
 
 #[test]
@@ -119,7 +148,8 @@ fn a_crash_at_any_write_publishes_nothing() {
         laptop.sh("mv p q; annexlog sync");
         desktop.git("fetch -q");
         let run = Run::of(desktop.command("merge").env("ANNEXLOG_CRASH_AT", step.to_string()));
-        desktop.sh("annexlog sync; annexlog sync");
+        let loss = if step % 2 == 0 { "rm -r .git/annexlog" } else { "true" };
+        desktop.sh(&format!("{loss}; annexlog sync; annexlog sync"));
         assert_eq!((held_back(&desktop), is_published(&world)), (vec!["q/.env".into()], false));
         if run.code.is_some() {
             return assert!(step > 5);

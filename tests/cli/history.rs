@@ -181,6 +181,10 @@ fn undo_brings_a_settled_conflict_back() {
         (edits, "annexlog resolve a --keep desktop"),
         (edits, "mv a.conflict.laptop a; annexlog commit"),
         (edits, "mv a.conflict.laptop b; annexlog commit"),
+        (edits, "cp a.conflict.laptop a; annexlog commit"),
+        (deletion, "cp a.conflict.laptop a; annexlog commit"),
+        (edits, "mv other a; annexlog commit"),
+        (edits, "mv other a; cp a.conflict.laptop a; annexlog commit"),
         (edits, "rm a*; annexlog commit"),
         (edits, "mv a b; rm a.*; annexlog commit"),
         (deletion, "annexlog resolve a --keep laptop"),
@@ -188,7 +192,7 @@ fn undo_brings_a_settled_conflict_back() {
     ];
     for ((first, later), settle) in stories {
         let world = World::new();
-        let (laptop, desktop) = world.pair(&[("a", "0")]);
+        let (laptop, desktop) = world.pair(&[("a", "0"), ("other", "3")]);
         crate::conflicts::race(&laptop, first, &desktop, later);
         let before = without_authors(&desktop);
         desktop.sh(settle);

@@ -88,6 +88,7 @@ fn a_stub_that_a_pattern_matches_still_moves_its_file() {
         ("mv old new", "new/film"),
         ("cp -a old new; rm -r old", "new/film"),
         ("mv old/film.annexlog cut.annexlog", "cut"),
+        ("mv old ..; annexlog sync; mv ../old .", "old/film"),
     ];
     for (step, path) in moves {
         let world = World::new();

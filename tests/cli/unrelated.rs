@@ -15,6 +15,7 @@ fn another_folders_hub_gets_and_gives_nothing_without_join() {
     let mistakes = [
         "git remote add backup ../club.git",
         "git remote set-url origin ../club.git; rm -r .git/annexlog",
+        "git remote set-url origin ../club.git; git config --unset annexlog.isShared",
         "git remote add club ../club",
         "git fetch -q ../club.git annexlog",
         "git -C ../club push -qf ../home annexlog",
