@@ -230,34 +230,8 @@ fn between_folders(graph: &Graph, depth: usize) -> Graph {
 }
 
 fn find_circle(graph: &Graph) -> Option<String> {
-    let mut graph = graph.clone();
-    // Whatever uses nothing that is left is in no circle.
-    while let Some(leaf) =
-        graph.keys().find(|at| graph[*at].iter().all(|to| !graph.contains_key(to)))
-    {
-        graph.remove(&leaf.clone());
-    }
-    let mut walk = vec![graph.keys().next()?];
-    loop {
-        let next = graph[walk[walk.len() - 1]].iter().find(|to| graph.contains_key(*to))?;
-        if let Some(start) = walk.iter().position(|seen| *seen == next) {
-            let names = walk[start..].iter().chain([&next]).map(|route| route.join("/"));
-            return Some(names.collect::<Vec<_>>().join(" -> "));
-        }
-        walk.push(next);
-    }
-}
-
-/// Looks at the top folders first, and last at single files.
-fn circle_in(graph: &Graph, unchecked: &[&str]) -> Option<String> {
-    let mut graph = graph.clone();
-    for (from, used) in &mut graph {
-        if from.first().is_some_and(|top| unchecked.contains(&top.as_str())) {
-            used.retain(|to| to.first() != from.first());
-        }
-    }
     let deepest = graph.keys().map(Vec::len).max()?;
-    (1..=deepest).find_map(|depth| find_circle(&between_folders(&graph, depth)))
+    (1..=deepest).find_map(|depth| find_circle(&between_folders(graph, depth)))
 }
 
 fn our_imports() -> Graph {
@@ -271,7 +245,7 @@ fn our_imports() -> Graph {
 
 #[test]
 fn no_imports_run_in_a_circle() {
-    assert_eq!(circle_in(&our_imports(), &[]), None);
+    assert_eq!(circle_in(&our_imports()), None);
 }
 
 #[test]
@@ -293,7 +267,7 @@ fn a_circle_is_found_however_it_is_spelt() {
                 _ => "use crate::a::{self, One};",
             })
         };
-        circle_in(&Crate::read(source_of).imports(), &[])
+        circle_in(&Crate::read(source_of).imports())
     };
     for (two, circle) in [
         ("use super::{one::{self, One as Uno}};", Some("a/one -> a/two -> a/one")),

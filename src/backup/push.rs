@@ -13,7 +13,7 @@ use crate::large::{label, large_files, who_has};
 use crate::model::notes::key;
 use crate::replica::{Replica, trial_commit};
 use crate::vault::contents::{Inventory, Metadata};
-use crate::vault::{Depth, Repaired, SegmentWriter, Vault, VersionName};
+use crate::vault::{RepairDepth, Repaired, SegmentWriter, Vault, VersionName};
 
 #[derive(Debug, Default, Serialize)]
 pub struct PushReport {
@@ -112,7 +112,7 @@ impl Replica {
         let mut unread = Vec::new();
         let push = |vault: &Vault, writer, done: &mut Repaired| {
             let mut survey = vault.survey_patiently()?;
-            vault.repair(&mut survey, writer, Depth::Markers, done)?;
+            vault.repair(&mut survey, writer, RepairDepth::Markers, done)?;
             let inventory =
                 Inventory::read(vault, &survey.live).context("cannot read what the vault has")?;
             unread.clear();

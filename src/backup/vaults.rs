@@ -15,8 +15,8 @@ use crate::replica::Replica;
 use crate::state::{Snapshot, identity};
 use crate::store::{Access, Location, Opening};
 use crate::vault::{
-    ChallengeReport, Depth, Ledger, MOST_STORES, Marker, Place, Raced, Repaired, Secret, Vault,
-    VaultStatus,
+    ChallengeReport, Ledger, MOST_STORES, Marker, OpenedLocation, Raced, RepairDepth, Repaired,
+    Secret, Vault, VaultStatus,
 };
 
 const SECTION: &str = "annexlog-vault";
@@ -39,8 +39,8 @@ pub struct RepairReport {
     pub failures: Vec<Failure>,
 }
 
-pub fn open_place(location: &Location, opening: Opening, access: &Access) -> Place {
-    Place { location: location.to_string(), store: location.open(opening, access) }
+pub fn open_place(location: &Location, opening: Opening, access: &Access) -> OpenedLocation {
+    OpenedLocation { location: location.to_string(), store: location.open(opening, access) }
 }
 
 pub fn store_failures(name: &str, problems: Vec<String>) -> Vec<Failure> {
@@ -88,7 +88,7 @@ impl Replica {
         let branch = self.branch()?;
         let known = branch.setting(&format!("{SECTION}.{name}.id"));
         let opening = if known.is_some() { Opening::Existing } else { Opening::CreateIfMissing };
-        let places: Vec<Place> = locations
+        let places: Vec<OpenedLocation> = locations
             .iter()
             .map(|location| open_place(location, opening, &self.access(&*branch)))
             .collect();
@@ -256,7 +256,7 @@ impl Replica {
             if discard_lost {
                 vault.discard_undecodable(&mut survey, writer, done)?;
             }
-            vault.repair(&mut survey, writer, Depth::Shards, done)?;
+            vault.repair(&mut survey, writer, RepairDepth::Shards, done)?;
             vault.mend_rolled_back(&survey)?;
             vault.clear_temporary(&mut survey, writer, self.host().now(), done)
         };

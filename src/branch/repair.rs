@@ -117,7 +117,9 @@ impl Branch {
                 self.salvage(pack, &name_of(pack))?;
                 damaged.push(name_of(pack));
             } else if !has_good_checksum(&index) {
-                damaged.extend(index.exists().then(|| name_of(&index)));
+                if index.exists() {
+                    damaged.push(name_of(&index));
+                }
                 self.quarantine(&index, &name_of(&index))?;
                 self.git().run(["index-pack".as_ref(), pack.as_os_str()])?;
             }

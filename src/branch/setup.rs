@@ -102,7 +102,9 @@ impl Branch {
         ];
         // `git pull` makes a commit on the folder branch, and refuses without an identity.
         for (key, value) in [("user.name", name), ("user.email", "annexlog@invalid")] {
-            settings.extend(self.setting(key).is_none().then(|| (key.into(), value)));
+            if self.setting(key).is_none() {
+                settings.push((key.into(), value));
+            }
         }
         settings.iter().try_for_each(|(key, value)| self.set_setting(key, value))?;
         self.remove_checked_out_log()?;

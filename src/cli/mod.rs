@@ -13,5 +13,5 @@ mod when;
 mod words;
 
 use context::Context;
-use outcome::{Outcome, WrongUsage};
+use outcome::{Ending, WrongUsage};
 pub use run::main;

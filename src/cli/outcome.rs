@@ -2,13 +2,13 @@
 
 /// How a command that ran to its end went.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Outcome {
+pub enum Ending {
     Done,
     /// It has said what is missing.
     Partial,
 }
 
-impl Outcome {
+impl Ending {
     pub fn done_if(is_complete: bool) -> Self {
         if is_complete { Self::Done } else { Self::Partial }
     }

@@ -8,7 +8,7 @@ use clap::{ArgMatches, CommandFactory, FromArgMatches, Parser};
 
 use super::commands::Command;
 use super::ui::{self, Ui, Verbosity};
-use super::{Context, Outcome, WrongUsage, help};
+use super::{Context, Ending, WrongUsage, help};
 
 /// Keeps a folder the same on many machines through any git remote, with every version kept.
 #[derive(Parser)]
@@ -38,7 +38,7 @@ fn is_closed_pipe(error: &anyhow::Error) -> bool {
     ui::is_stdout_closed() && crate::error::is_caused_by::<std::io::Error>(error)
 }
 
-fn execute(cli: Cli, ui: &Ui) -> Result<Outcome> {
+fn execute(cli: Cli, ui: &Ui) -> Result<Ending> {
     let outcome = cli.command.run(&Context::new(&cli.directories, ui, definition)?)?;
     ui.flush().map(|()| outcome)
 }
@@ -57,8 +57,8 @@ pub fn main() -> ExitCode {
     };
     let ui = Ui::new(cli.json, verbosity);
     match execute(cli, &ui) {
-        Ok(Outcome::Done) => ExitCode::SUCCESS,
-        Ok(Outcome::Partial) => ExitCode::FAILURE,
+        Ok(Ending::Done) => ExitCode::SUCCESS,
+        Ok(Ending::Partial) => ExitCode::FAILURE,
         Err(error) if is_closed_pipe(&error) => ExitCode::SUCCESS,
         Err(error) => {
             ui.fatal(&error, matches.subcommand_name().unwrap_or_default());

@@ -18,11 +18,11 @@ use crate::os;
 #[derive(Default)]
 pub struct Arrivals {
     staging: OnceLock<PathBuf>,
-    state: Mutex<State>,
+    state: Mutex<ArrivalState>,
 }
 
 #[derive(Default)]
-struct State {
+struct ArrivalState {
     /// By manifest. Each is one thread's to fetch.
     claimed: BTreeSet<Hash>,
     /// Whole, checked and durable.
@@ -30,7 +30,7 @@ struct State {
 }
 
 impl Arrivals {
-    fn state(&self) -> MutexGuard<'_, State> {
+    fn state(&self) -> MutexGuard<'_, ArrivalState> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
@@ -78,7 +78,7 @@ impl Arrivals {
 
     /// Frees what an update has had no use for. `claimed` is from before it began.
     pub fn discard_unused(&self, claimed: &BTreeSet<Hash>) {
-        let State { claimed: now, staged } = &mut *self.state();
+        let ArrivalState { claimed: now, staged } = &mut *self.state();
         staged.retain(|manifest, _| claimed.contains(manifest) || now.contains(manifest));
     }
 }

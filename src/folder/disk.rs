@@ -3,14 +3,14 @@
 use std::io::{self, Read};
 
 use crate::model::{Hash, Mode, RepoPath};
-use crate::os::{self, Listed, Root, Stat};
+use crate::os::{self, DirEntry, Root, Stat};
 
 /// A directory and a name in it. The name is raw, since temporary names are no valid names.
 pub type At<'a> = (&'a RepoPath, &'a [u8]);
 
 /// No operation passes through a symlink. Each is described on [`Root`].
 pub trait ReadDisk: Sync {
-    fn list(&self, dir: &RepoPath) -> io::Result<Vec<Listed>>;
+    fn list(&self, dir: &RepoPath) -> io::Result<Vec<DirEntry>>;
     /// `None` where nothing is there.
     fn stat(&self, at: At<'_>) -> io::Result<Option<Stat>>;
     fn read(&self, at: At<'_>, mode: Mode) -> io::Result<Box<dyn Read + Send>>;
@@ -25,7 +25,7 @@ pub trait ReadDisk: Sync {
 }
 
 impl ReadDisk for Root {
-    fn list(&self, dir: &RepoPath) -> io::Result<Vec<Listed>> {
+    fn list(&self, dir: &RepoPath) -> io::Result<Vec<DirEntry>> {
         self.list(dir)
     }
 

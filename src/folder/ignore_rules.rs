@@ -11,7 +11,7 @@ use super::disk::ReadDisk;
 use super::index::Index;
 use super::tracked::Tracked;
 use crate::model::{Mode, Name, RepoPath, text};
-use crate::os::{self, Kind, Listed};
+use crate::os::{self, DirEntry, Kind};
 
 /// In order of precedence.
 pub const IGNORE_FILES: [&[u8]; 2] = [b".annexlogignore", b".gitignore"];
@@ -53,7 +53,7 @@ impl Rules {
         &self,
         disk: &dyn ReadDisk,
         dir: &RepoPath,
-        listed: &[Listed],
+        listed: &[DirEntry],
     ) -> io::Result<Self> {
         let mut rules = self.clone();
         for (file, patterns) in IGNORE_FILES.into_iter().zip(&mut rules.0) {
@@ -139,7 +139,8 @@ pub fn mark_ignored(index: &mut Index, disk: &dyn ReadDisk, is_due: impl Fn(&Rep
         let listed = IGNORE_FILES
             .iter()
             .filter_map(|&name| Some((name.into(), disk.stat((&path, name)).transpose()?)));
-        let rules = outer.entering(disk, &path, &listed.collect::<Vec<Listed>>()).unwrap_or(outer);
+        let rules =
+            outer.entering(disk, &path, &listed.collect::<Vec<DirEntry>>()).unwrap_or(outer);
         if dir.is_ignored || !rules.is_empty() {
             for (name, file) in dir.files.iter_mut() {
                 file.is_ignored |= dir.is_ignored || rules.ignores_file(&path, name, || Some(file));

@@ -12,7 +12,7 @@ use super::disk::{At, ReadDisk};
 use super::expendable::Expendable;
 use super::writing::{Disk, Fill};
 use crate::model::{Mode, Mtime, RepoPath};
-use crate::os::{Identity, Kind, Listed, Stamp, Stat};
+use crate::os::{DirEntry, Identity, Kind, Stamp, Stat};
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Quirks {
@@ -273,7 +273,7 @@ impl MemoryDisk {
 }
 
 impl ReadDisk for MemoryDisk {
-    fn list(&self, dir: &RepoPath) -> io::Result<Vec<Listed>> {
+    fn list(&self, dir: &RepoPath) -> io::Result<Vec<DirEntry>> {
         self.stat_dir(dir)?.ok_or(ErrorKind::NotFound)?;
         let (state, dir) = (self.lock(), self.key(&join((dir, b""))).into_owned());
         let inside = state.nodes.iter().skip(1).filter(|(key, _)| parent(key) == dir);

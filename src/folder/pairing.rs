@@ -151,7 +151,9 @@ impl Pairing {
         }
         let mut vacated = HashMap::new();
         for left in left {
-            vacated.extend(left.is_ordinary().then(|| (left.at.name.clone(), self.left.len())));
+            if left.is_ordinary() {
+                vacated.insert(left.at.name.clone(), self.left.len());
+            }
             self.left.push(left);
         }
         self.replaces.extend(changed.iter().map(|arrival| vacated.remove(&arrival.at.name)));

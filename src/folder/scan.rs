@@ -14,7 +14,7 @@ use super::index::Index;
 use super::stub;
 use crate::model::notes::Notes;
 use crate::model::{Name, RepoPath};
-use crate::os::{Identity, Kind, Listed, Stat};
+use crate::os::{DirEntry, Identity, Kind, Stat};
 use crate::replay::CONFLICT_INFIX;
 
 /// Which directories a scan lists. All that another one held counts as unchanged.
@@ -71,7 +71,8 @@ pub fn scan(
     let is_held_back = index.held_back.0.contains_key(&RepoPath::root());
     let outer = Outer { is_held_back, ..Outer::default() };
     rayon::scope(|tasks| scanner.visit(tasks, RepoPath::root(), stat, false, outer));
-    let mut found = std::mem::take(&mut *scanner.found.lock().unwrap_or_else(PoisonError::into_inner));
+    let mut found =
+        std::mem::take(&mut *scanner.found.lock().unwrap_or_else(PoisonError::into_inner));
     found.skipped.sort();
     scanner.holding.carry_over(&mut found, matches!(scope.extent, Extent::Whole));
     Ok(found)
@@ -204,7 +205,7 @@ impl<'a> Scanner<'a> {
         dir: &RepoPath,
         own: &Stat,
         Outer { rules, is_held_back: is_all_held_back }: Outer,
-        listed: Vec<Listed>,
+        listed: Vec<DirEntry>,
     ) -> DirContents {
         let has_moved =
             self.index.dirs.get(dir).is_none_or(|dir| dir.identity != own.stamp.identity);

@@ -28,14 +28,14 @@ enum Need<W> {
 }
 
 /// A name that may be filled.
-struct Opening {
+struct Vacancy {
     replaces: Option<Expendable>,
     /// A private file stays private when a new version replaces it.
     permissions: Option<u32>,
 }
 
 /// A file that is written beside its name.
-struct Staged {
+struct WrittenBeside {
     temporary: String,
     written: Stamp,
     replaces: Option<Expendable>,
@@ -72,20 +72,20 @@ impl Updater<'_> {
         }
         let first_serial = u64::from_le_bytes(os::random()?);
         // Every proof comes before any write, since it may mend the content that another put needs.
-        let needs: Vec<Attempt<Need<Opening>>> = (puts.par_iter())
+        let needs: Vec<Attempt<Need<Vacancy>>> = (puts.par_iter())
             .map(|put| match &dirs[&put.dir] {
                 Err(_) if self.is_ignored_and_gone(&put.dir) => Ok(Need::Unwanted),
                 Err(stop) => Err(stop.clone()),
                 Ok(()) => self.inspect(put),
             })
             .collect();
-        let staged: Vec<Attempt<Need<Staged>>> = (puts.par_iter().zip(needs).enumerate())
+        let staged: Vec<Attempt<Need<WrittenBeside>>> = (puts.par_iter().zip(needs).enumerate())
             .map(|(i, (put, need))| match need? {
                 Need::InPlace(stamp) => Ok(Need::InPlace(stamp)),
                 Need::Unwanted => Ok(Need::Unwanted),
-                Need::Write(opening) => {
+                Need::Write(vacancy) => {
                     let temporary = Name::temporary(first_serial.wrapping_add(i as u64));
-                    self.stage(put, opening, temporary, &*task).map(Need::Write)
+                    self.stage(put, vacancy, temporary, &*task).map(Need::Write)
                 }
             })
             .collect();
@@ -134,7 +134,7 @@ impl Updater<'_> {
         Ok(())
     }
 
-    fn inspect(&self, put: &Put) -> Attempt<Need<Opening>> {
+    fn inspect(&self, put: &Put) -> Attempt<Need<Vacancy>> {
         let Put { dir, name, file, supersedes, .. } = put;
         // If the user has edited, moved or deleted the other form, that is for a commit to record.
         if let Some(other) = supersedes
@@ -163,7 +163,7 @@ impl Updater<'_> {
                 Some(_) => Err(Obstacle::Uncommitted.into()),
                 None => {
                     self.check_not_gits(dir, name)?;
-                    Ok(Need::Write(Opening { replaces: None, permissions: None }))
+                    Ok(Need::Write(Vacancy { replaces: None, permissions: None }))
                 }
             };
         };
@@ -171,7 +171,7 @@ impl Updater<'_> {
             Some(Ok(expendable)) => {
                 self.check_not_gits(dir, name)?;
                 let permissions = (stat.stamp.mode != Mode::Symlink).then_some(stat.permissions);
-                return Ok(Need::Write(Opening { replaces: Some(expendable), permissions }));
+                return Ok(Need::Write(Vacancy { replaces: Some(expendable), permissions }));
             }
             None | Some(Err(Irreplaceable::Changed)) => {}
             Some(Err(cause)) => return Err(cause.into()),
@@ -188,16 +188,16 @@ impl Updater<'_> {
     fn stage(
         &self,
         put: &Put,
-        opening: Opening,
+        vacancy: Vacancy,
         temporary: String,
         task: &dyn Task,
-    ) -> Attempt<Staged> {
+    ) -> Attempt<WrittenBeside> {
         let at = (&put.dir, temporary.as_bytes());
-        let written = self.create(at, &put.file, opening.permissions, task).map_err(|error| {
+        let written = self.create(at, &put.file, vacancy.permissions, task).map_err(|error| {
             remove_temporary(self.disk, at);
             Stop(Obstacle::Failed, format!("{error:#}"))
         })?;
-        Ok(Staged { temporary, written, replaces: opening.replaces })
+        Ok(WrittenBeside { temporary, written, replaces: vacancy.replaces })
     }
 
     fn create(
@@ -228,10 +228,10 @@ impl Updater<'_> {
     fn publish(
         &self,
         Put { dir, name, .. }: &Put,
-        staged: Staged,
+        staged: WrittenBeside,
         flushed: &Attempt,
     ) -> Attempt<Stamp> {
-        let Staged { temporary, written, replaces } = staged;
+        let WrittenBeside { temporary, written, replaces } = staged;
         let (from, to) = ((dir, temporary.as_bytes()), (dir, name.as_bytes()));
         let rename = || -> Attempt<Stamp> {
             flushed.clone()?;

@@ -13,7 +13,7 @@ use crate::replay::{Listing, Live, Slot, Tree, Undo, Winner};
 use crate::state::Snapshot;
 
 #[derive(Clone)]
-struct Standing {
+struct InSight {
     held: Held,
     look: (Hash, Mode),
     at: (DirId, Name),
@@ -36,7 +36,7 @@ pub(super) struct Reverser<'a> {
     /// Where each directory that it moved was before.
     origins: HashMap<DirId, Place>,
     /// What is in the view or in conflict copies now.
-    standing: HashMap<VersionId, Standing>,
+    standing: HashMap<VersionId, InSight>,
     /// The names that others have filled since, or that the entry did not touch.
     taken: HashSet<(DirId, Name)>,
     tree: &'a Tree,
@@ -129,7 +129,7 @@ impl<'a> Reverser<'a> {
             });
             if was_copy {
                 let (held, at, name) = (twin.held(), at.clone(), at.1.clone());
-                let copy = Standing {
+                let copy = InSight {
                     held,
                     look,
                     at,
@@ -173,7 +173,7 @@ impl<'a> Reverser<'a> {
                     file.conflict.is_some_and(|conflict| conflict.winner == Winner::Directory);
                 self.standing.insert(
                     version,
-                    Standing { held, look, at, name, is_shown, has_lost_to_dir, is_shared },
+                    InSight { held, look, at, name, is_shown, has_lost_to_dir, is_shared },
                 );
             }
         }
@@ -184,7 +184,7 @@ impl<'a> Reverser<'a> {
     }
 
     /// The version, if it is still where the entry put it, and is ours alone.
-    fn untouched(&self, at: &Place, version: VersionId) -> Option<Standing> {
+    fn untouched(&self, at: &Place, version: VersionId) -> Option<InSight> {
         self.standing
             .get(&version)
             .filter(|now| {
@@ -279,7 +279,7 @@ impl<'a> Reverser<'a> {
         version: &Version,
         was: Option<Held>,
     ) -> Option<Vec<Record>> {
-        let Standing { held, is_shown, has_lost_to_dir, name, .. } =
+        let InSight { held, is_shown, has_lost_to_dir, name, .. } =
             self.untouched(at, version.id)?;
         // A rival that has won has replaced the earlier version too, which a directory has not.
         let has_no_rival = was.is_some_and(|was| has_lost_to_dir || self.was_lone_copy(at, was));

@@ -157,15 +157,16 @@ impl Replica {
             let mut unwanted = Vec::new();
             for file in files {
                 if in_full.contains(&file.manifest) || here.has(file.manifest)? {
-                    at_stake.extend((!shared.contains(&file.manifest)).then_some(file.manifest));
+                    if !shared.contains(&file.manifest) {
+                        at_stake.insert(file.manifest);
+                    }
                     present.push(file);
                 } else {
                     unwanted.push(file.file);
                     // So that no peer sends it here, and a rebuilt index still knows of the drop.
-                    let is_unsaid = txn.notes().claim(file.manifest, here.id).is_none();
-                    declined.extend(
-                        is_unsaid.then(|| (key::location(file.manifest, here.id), ABSENT.into())),
-                    );
+                    if txn.notes().claim(file.manifest, here.id).is_none() {
+                        declined.insert(key::location(file.manifest, here.id), ABSENT.into());
+                    }
                 }
             }
             txn.edit_dropped(|dropped| dropped.extend(unwanted))?;

@@ -12,7 +12,7 @@ use serde::Serialize;
 use std::collections::BTreeSet;
 
 #[derive(Debug, Serialize)]
-pub struct Moved {
+pub struct Sent {
     pub store: String,
     pub files: usize,
     pub bytes: u64,
@@ -20,7 +20,7 @@ pub struct Moved {
 
 #[derive(Debug, Default, Serialize)]
 pub struct TransferReport {
-    pub sent: Vec<Moved>,
+    pub sent: Vec<Sent>,
     pub fetched: usize,
     pub fetched_bytes: u64,
     /// Wanted here, and on no store that can be reached.
@@ -70,7 +70,9 @@ fn wanted_and_absent(txn: &Transaction, current: &[LargeFile]) -> Result<Vec<Lar
     for file in
         current.iter().filter(|file| wanted.wants(&file.path) && !dropped.contains(&file.file))
     {
-        absent.extend((!txn.own_store()?.has(file.manifest)?).then(|| file.clone()));
+        if !txn.own_store()?.has(file.manifest)? {
+            absent.push(file.clone());
+        }
     }
     Ok(absent)
 }
@@ -86,11 +88,13 @@ impl Replica {
         let files: Vec<Hash> = due.keys().copied().collect();
         let moved = transfer(&files, sources, to, &*self.host().progress)?;
         self.write(|txn| txn.note_claims(to, &moved.done, true))?;
-        report.sent.extend((!moved.done.is_empty()).then(|| Moved {
-            store: to.name.clone(),
-            files: moved.done.len(),
-            bytes: moved.bytes,
-        }));
+        if !moved.done.is_empty() {
+            report.sent.push(Sent {
+                store: to.name.clone(),
+                files: moved.done.len(),
+                bytes: moved.bytes,
+            });
+        }
         report.failures.extend(moved.failed.iter().map(|(manifest, error)| {
             let hint = "run the command again to resume; if content is damaged or missing here, run `annexlog fsck`";
             Failure::new(format_args!("cannot send {} to {}", label(due, *manifest), to.name), error, hint)

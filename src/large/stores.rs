@@ -195,7 +195,9 @@ impl Replica {
             ];
             let mut new: NewNotes =
                 first_time.into_iter().filter(|(key, _)| notes.get(key).is_none()).collect();
-            new.extend(notes.is_dead(holder.id).then(|| (key::dead(holder.id), "false".into())));
+            if notes.is_dead(holder.id) {
+                new.insert(key::dead(holder.id), "false".into());
+            }
             txn.append_notes(new, &format!("add the store {name}"))
         })?;
         self.stores()?
@@ -219,30 +221,32 @@ impl Replica {
 
     /// Everything that the log knows to hold large files, or to be able to. Nothing is contacted.
     pub fn stores(&self) -> Result<Vec<StoreInfo>> {
-        self.write(|txn| {
-            let notes = txn.notes();
-            let (named, remotes) = (named_stores(txn.branch())?, txn.branch().remotes()?);
+        self.read(|snapshot| {
+            let notes = snapshot.notes();
+            let (named, remotes) = (named_stores(snapshot.branch())?, snapshot.branch().remotes()?);
 
             let mut ids: Vec<ReplicaId> =
-                notes.names().map(|(id, _)| id).chain([txn.id()]).collect();
+                notes.names().map(|(id, _)| id).chain([snapshot.id()]).collect();
             ids.sort_unstable();
             ids.dedup();
             let describe = |id: ReplicaId| {
                 let own = named.iter().find(|store| store.id == id);
                 let logged = notes.get(&key::store(id));
-                let name = if id == txn.id() {
-                    txn.name().to_owned()
+                let name = if id == snapshot.id() {
+                    snapshot.name().to_owned()
                 } else {
                     own.map_or_else(|| notes.name_of(id), |own| own.name.clone())
                 };
                 let kind = match logged {
-                    _ if id == txn.id() || txn.log().heads.contains_key(&id) => StoreKind::Replica,
+                    _ if id == snapshot.id() || snapshot.log().heads.contains_key(&id) => {
+                        StoreKind::Replica
+                    }
                     Some(_) => StoreKind::Store,
                     None => StoreKind::Remote,
                 };
                 StoreInfo {
                     location: own.map(|own| &*own.location).or(logged).map(str::to_owned),
-                    configured: id == txn.id()
+                    configured: id == snapshot.id()
                         || own.is_some()
                         || remotes.iter().any(|remote| remote.name == name),
                     dead: notes.is_dead(id),

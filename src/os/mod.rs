@@ -18,7 +18,7 @@ pub use file_system::is_native;
 pub use files::{copy_symlink, if_found, is_link, ordinary_temporary_in, read_exact_at};
 pub use lock::{Lock, clear_stale_git_lock};
 pub use paths::{bytes_of, find_git_dir, path_of, shown};
-pub use root::{Listed, Root};
+pub use root::{DirEntry, Root};
 pub use rustix::io::Errno;
 pub use stat::{Identity, Kind, Stamp, Stat};
 pub use system::{host_name, random, terminate};

@@ -16,7 +16,7 @@ use super::{Kind, Stamp, Stat, durable, failpoint};
 use crate::model::{Mode, Mtime, RepoPath};
 
 /// A name in a directory, and what is known of it.
-pub type Listed = (Box<[u8]>, io::Result<Stat>);
+pub type DirEntry = (Box<[u8]>, io::Result<Stat>);
 
 pub struct Root {
     top: OwnedFd,
@@ -106,7 +106,7 @@ impl Root {
         self.vet(Stat::at(dir, name)?, dir, name)
     }
 
-    pub fn list(&self, dir: &RepoPath) -> io::Result<Vec<Listed>> {
+    pub fn list(&self, dir: &RepoPath) -> io::Result<Vec<DirEntry>> {
         let dir = self.dir(dir)?;
         let mut buffer = [MaybeUninit::uninit(); 16 << 10];
         let mut entries = RawDir::new(&dir, &mut buffer);

@@ -37,16 +37,16 @@ fn as_text<S: serde::Serializer>(
     patch.as_deref().map(String::from_utf8_lossy).serialize(serializer)
 }
 
-type Files = BTreeMap<RepoPath, (VersionId, Version)>;
+type Versions = BTreeMap<RepoPath, (VersionId, Version)>;
 type Item = Option<(RepoPath, Version)>;
 
-fn files_of(index: &Index, with_copies: bool) -> Files {
+fn files_of(index: &Index, with_copies: bool) -> Versions {
     let files = index.files().filter(|(_, _, file)| with_copies || file.copy_of.is_none());
     files.map(|(dir, name, file)| (dir.join(file.name(name)), (file.file, file.version))).collect()
 }
 
 /// Pairs by path, then what is left by the file's identity, so that a rename shows as one.
-fn pair(mut old: Files, new: Files) -> Vec<(Item, Item)> {
+fn pair(mut old: Versions, new: Versions) -> Vec<(Item, Item)> {
     let mut pairs = Vec::new();
     let mut arrived = Vec::new();
     for (path, (file, version)) in new {

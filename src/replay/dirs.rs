@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use super::stepper::{Records, Stepper};
-use super::tree::{Dir, Node, Status};
+use super::tree::{Dir, Node, NodeStatus};
 use crate::model::{DirId, Hash, Name, Place, Record, RepoPath, Timestamp};
 
 impl Stepper<'_> {
@@ -34,7 +34,14 @@ impl Stepper<'_> {
     }
 
     fn new_node(&self, parent: DirId, name: Name) -> Node {
-        Node { parent, name, status: Status::Live, born: self.time, moved: false, implied: false }
+        Node {
+            parent,
+            name,
+            status: NodeStatus::Live,
+            born: self.time,
+            moved: false,
+            implied: false,
+        }
     }
 
     fn set_node(&mut self, id: DirId, node: Node) {
@@ -56,11 +63,11 @@ impl Stepper<'_> {
     pub fn prune_implied(&mut self, mut id: DirId) {
         while let Some(node) = self.tree.node(id).cloned()
             && node.implied
-            && node.status == Status::Live
+            && node.status == NodeStatus::Live
             && self.tree.is_empty(id)
         {
             let parent = node.parent;
-            self.set_node(id, Node { status: Status::Deleted, ..node });
+            self.set_node(id, Node { status: NodeStatus::Deleted, ..node });
             id = parent;
         }
     }
@@ -70,7 +77,9 @@ impl Stepper<'_> {
     fn revive(&mut self, id: DirId) -> DirId {
         let mut deleted = Vec::new();
         let mut live = id;
-        while let Some(node) = self.tree.node(live).filter(|node| node.status == Status::Deleted) {
+        while let Some(node) =
+            self.tree.node(live).filter(|node| node.status == NodeStatus::Deleted)
+        {
             deleted.push((live, node.clone()));
             live = self.tree.parent(live).unwrap_or(DirId::ROOT);
         }
@@ -81,7 +90,7 @@ impl Stepper<'_> {
                     other
                 }
                 None => {
-                    self.set_node(id, Node { parent, status: Status::Live, ..node });
+                    self.set_node(id, Node { parent, status: NodeStatus::Live, ..node });
                     id
                 }
             }
@@ -99,8 +108,8 @@ impl Stepper<'_> {
             })
             .collect();
         for &id in movers.iter().flatten() {
-            if let Some(node) = self.tree.node(id).filter(|node| node.status == Status::Live) {
-                self.set_node(id, Node { status: Status::Moving, ..node.clone() });
+            if let Some(node) = self.tree.node(id).filter(|node| node.status == NodeStatus::Live) {
+                self.set_node(id, Node { status: NodeStatus::Moving, ..node.clone() });
                 self.moving.insert(id, false);
             }
         }
@@ -150,14 +159,14 @@ impl Stepper<'_> {
             return;
         }
         let node = Node { name: to.name.clone(), moved: true, ..node };
-        if node.status == Status::Deleted {
+        if node.status == NodeStatus::Deleted {
             // It only notes its new place, in case it comes back.
             return self.set_node(id, Node { parent: target, ..node });
         }
         // Off the tree first, or a deleted directory on the way to the target could join it.
-        self.set_node(id, Node { status: Status::Moving, ..node.clone() });
+        self.set_node(id, Node { status: NodeStatus::Moving, ..node.clone() });
         let parent = self.revive(target);
-        self.set_node(id, Node { parent, status: Status::Moving, ..node });
+        self.set_node(id, Node { parent, status: NodeStatus::Moving, ..node });
         self.moving.insert(id, true);
     }
 
@@ -175,11 +184,11 @@ impl Stepper<'_> {
                 && self.tree.is_empty(id)
                 && !self.moving.keys().any(|&mover| self.tree.parent(mover) == Some(id))
                 && let Some(node) = self.tree.node(id).cloned()
-                && node.status != Status::Deleted
+                && node.status != NodeStatus::Deleted
             {
                 let parent = node.parent;
                 self.moving.remove(&id);
-                self.set_node(id, Node { status: Status::Deleted, ..node });
+                self.set_node(id, Node { status: NodeStatus::Deleted, ..node });
                 id = parent;
             }
         }
@@ -192,7 +201,7 @@ impl Stepper<'_> {
         for (id, _) in movers {
             if let Some(node) = self.tree.node(id).cloned() {
                 let name = self.free_name(node.parent, &node.name);
-                self.set_node(id, Node { name, status: Status::Live, ..node });
+                self.set_node(id, Node { name, status: NodeStatus::Live, ..node });
             }
         }
     }

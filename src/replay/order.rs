@@ -50,7 +50,9 @@ pub fn assign_times(
                 };
                 times.insert(link, time);
                 seen = seen.max(time);
-                unknown.extend(time.is_none().then_some(UnknownLink { entry: id, link }));
+                if time.is_none() {
+                    unknown.push(UnknownLink { entry: id, link });
+                }
             }
             let time = clock::after(header.timestamp, seen);
             times.insert(id, Some(time));

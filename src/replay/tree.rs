@@ -13,7 +13,7 @@ pub type Key = (DirId, Name);
 pub type Slots = BTreeMap<Name, Box<Slot>>;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Status {
+pub enum NodeStatus {
     Live,
     /// Within a step only: it has left its old name and has yet to claim the new one.
     Moving,
@@ -25,7 +25,7 @@ pub enum Status {
 pub struct Node {
     pub parent: DirId,
     pub name: Name,
-    pub status: Status,
+    pub status: NodeStatus,
     pub born: Timestamp,
     pub moved: bool,
     /// No record made it: it stands only while it holds something.
@@ -81,14 +81,14 @@ impl Tree {
     }
 
     pub fn is_live(&self, id: DirId) -> bool {
-        let is_live = |id| self.node(id).is_none_or(|node| node.status != Status::Deleted);
+        let is_live = |id| self.node(id).is_none_or(|node| node.status != NodeStatus::Deleted);
         self.resolve(id).is_some_and(is_live)
     }
 
     /// Where a live directory is. `None` for the root.
     pub fn key_of(&self, id: DirId) -> Option<Key> {
         let id = self.resolve(id)?;
-        let node = self.node(id).filter(|node| node.status == Status::Live)?;
+        let node = self.node(id).filter(|node| node.status == NodeStatus::Live)?;
         Some((self.parent(id)?, node.name.clone()))
     }
 
@@ -140,7 +140,7 @@ impl Tree {
 
     pub(super) fn set_dir(&mut self, id: DirId, dir: Option<Dir>) -> Undo {
         let live_key = |dir: &Option<Dir>| match dir {
-            Some(Dir::Node(node)) if node.status == Status::Live => {
+            Some(Dir::Node(node)) if node.status == NodeStatus::Live => {
                 Some((node.parent, node.name.clone()))
             }
             _ => None,

@@ -45,7 +45,7 @@ impl CommitOptions {
 }
 
 /// Takes content in, or with no `storage` only hashes it.
-struct Reading<'a> {
+struct ContentReader<'a> {
     notes: &'a Notes,
     index: &'a Index,
     options: &'a CommitOptions,
@@ -54,7 +54,7 @@ struct Reading<'a> {
     ready: HashMap<Stamp, Content>,
 }
 
-impl Intake for Reading<'_> {
+impl Intake for ContentReader<'_> {
     fn large_from(&self) -> u64 {
         self.notes.large_files()
     }
@@ -142,7 +142,7 @@ pub fn survey(
     }
     let ingest = Ingest::begin(here);
     let storage = pack.map(|pack| (pack, &ingest));
-    let reading = Reading { notes: txn.notes(), index, options, storage, ready };
+    let reading = ContentReader { notes: txn.notes(), index, options, storage, ready };
     folder::identify(&mut found, txn.disk(), index, &reading, now, &*txn.host().progress)
         .and_then(|()| ingest.finish().context(CANNOT_STORE))
         .hint("free some space, and run the command again")?;

@@ -8,12 +8,12 @@ use std::collections::BTreeMap;
 use anyhow::Result;
 
 use super::database::Damaged;
-use super::rows::{Kind, Rows};
+use super::rows::{RowKind, Rows};
 use crate::model::notes::NewNotes;
 use crate::model::{Entry, EntryId, Header, Name, Record, RepoPath, Timestamp};
 use crate::replay::Timed;
 
-pub const KINDS: [Kind; 2] = [Kind::Entry, Kind::Records];
+pub const KINDS: [RowKind; 2] = [RowKind::Entry, RowKind::Records];
 
 /// Up to so many records of one entry in one directory get a row each, so that a file's long
 /// history is not mixed with its neighbours'. More share a row, so that a big commit is quick.
@@ -44,7 +44,7 @@ impl Shelf {
             Self::Shared => 1,
             Self::Single(_) => 2,
         };
-        Kind::Records.key(&[dir.as_bytes(), &[0, kind, high, low]])
+        RowKind::Records.key(&[dir.as_bytes(), &[0, kind, high, low]])
     }
 }
 
@@ -58,7 +58,7 @@ pub fn origin_of(record: &Record) -> Option<RepoPath> {
 }
 
 fn entry_key(id: EntryId) -> Vec<u8> {
-    Kind::Entry.key(&[&id.0])
+    RowKind::Entry.key(&[&id.0])
 }
 
 pub fn file(rows: &Rows, timed: Timed, entry: &Entry) -> Result<()> {
@@ -118,7 +118,7 @@ pub fn outline(rows: &Rows, id: EntryId) -> Result<(Timed, Entry)> {
 pub fn starting_with(rows: &Rows, digits: &str) -> Result<Vec<Timed>> {
     let mut entries = Vec::new();
     if let Ok(bytes) = hex::decode(&digits.as_bytes()[..digits.len() / 2 * 2]) {
-        rows.scan(&Kind::Entry.key(&[&bytes]), |_, timed: Timed| {
+        rows.scan(&RowKind::Entry.key(&[&bytes]), |_, timed: Timed| {
             if timed.id.to_string().starts_with(digits) {
                 entries.push(timed);
             }
@@ -135,7 +135,7 @@ pub fn records_about(rows: &Rows, path: &RepoPath) -> Result<Filed> {
     if let Some((dir, name)) = path.split() {
         prefixes.extend([Shelf::Shared.key(&dir), Shelf::of(&name).key(&dir)]);
     }
-    prefixes.extend([b"\0", b"/"].map(|end| Kind::Records.key(&[path.as_bytes(), end])));
+    prefixes.extend([b"\0", b"/"].map(|end| RowKind::Records.key(&[path.as_bytes(), end])));
     let is_about = |record: &Record| {
         let mut named = [record.path(), record.place().path()].into_iter().chain(origin_of(record));
         let is_move = matches!(record, Record::Moved { .. });

@@ -7,7 +7,7 @@ use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
 use super::database::Damaged;
-use super::rows::{Kind, Rows};
+use super::rows::{RowKind, Rows};
 use crate::folder::{Files, HeldBack, Index, Summary, TrackedDir};
 use crate::model::{DirId, Name, RepoPath};
 use crate::os::Identity;
@@ -30,15 +30,15 @@ pub struct OpenIndex {
 }
 
 fn dir_key(path: &RepoPath) -> Vec<u8> {
-    Kind::TrackedDir.key(&[path.as_bytes()])
+    RowKind::TrackedDir.key(&[path.as_bytes()])
 }
 
 fn id_key(id: DirId, path: &RepoPath) -> Vec<u8> {
-    Kind::TrackedId.key(&[&id.0, path.as_bytes()])
+    RowKind::TrackedId.key(&[&id.0, path.as_bytes()])
 }
 
 fn files_key(number: u64) -> Vec<u8> {
-    Kind::TrackedFiles.key(&[&number.to_be_bytes()])
+    RowKind::TrackedFiles.key(&[&number.to_be_bytes()])
 }
 
 pub fn id_at(rows: &Rows, path: &RepoPath) -> Result<Option<DirId>> {
@@ -47,7 +47,7 @@ pub fn id_at(rows: &Rows, path: &RepoPath) -> Result<Option<DirId>> {
 
 pub fn paths_of(rows: &Rows, id: DirId) -> Result<Vec<RepoPath>> {
     let mut paths = Vec::new();
-    rows.scan(&Kind::TrackedId.key(&[&id.0]), |path, (): ()| {
+    rows.scan(&RowKind::TrackedId.key(&[&id.0]), |path, (): ()| {
         paths.push(RepoPath::from_checked(path));
         Ok(())
     })?;
@@ -58,7 +58,7 @@ pub fn paths_of(rows: &Rows, id: DirId) -> Result<Vec<RepoPath>> {
 pub fn paths_under(rows: &Rows, top: &RepoPath) -> Result<Vec<RepoPath>> {
     let start = if top.is_root() { Vec::new() } else { [top.as_bytes(), b"/"].concat() };
     let mut paths = Vec::new();
-    rows.scan(&Kind::TrackedDir.key(&[&start]), |rest, _: DirRow| {
+    rows.scan(&RowKind::TrackedDir.key(&[&start]), |rest, _: DirRow| {
         paths.push(RepoPath::from_checked(&[&start, rest].concat()));
         Ok(())
     })?;
@@ -94,7 +94,7 @@ impl OpenIndex {
 
     pub(super) fn whole(rows: &Rows, held_back: HeldBack) -> Result<Self> {
         let mut read = Vec::new();
-        rows.scan(&Kind::TrackedDir.key(&[]), |path, row| {
+        rows.scan(&RowKind::TrackedDir.key(&[]), |path, row| {
             read.push((RepoPath::from_checked(path), row));
             Ok(())
         })?;

@@ -6,14 +6,20 @@ use anyhow::Result;
 
 use super::backlog::Feature;
 use super::database::Damaged;
-use super::rows::{Kind, Rows};
+use super::rows::{RowKind, Rows};
 use crate::model::notes::Notes;
 use crate::model::{DirId, Name, VersionId};
 use crate::replay::{Log, Slots, Table, Tree};
 
 /// All that replay derives.
-pub const KINDS: [Kind; 6] =
-    [Kind::Dir, Kind::Slots, Kind::Children, Kind::Renamed, Kind::Feature, Kind::Notes];
+pub const KINDS: [RowKind; 6] = [
+    RowKind::Dir,
+    RowKind::Slots,
+    RowKind::Children,
+    RowKind::Renamed,
+    RowKind::Feature,
+    RowKind::Notes,
+];
 
 fn table<K: Copy + Ord + 'static, V: Default + Clone + 'static>(
     rows: &Rows,
@@ -25,17 +31,17 @@ fn table<K: Copy + Ord + 'static, V: Default + Clone + 'static>(
 
 pub fn open_tree(rows: &Rows) -> Tree {
     Tree {
-        dirs: table(rows, |rows, id: DirId| rows.get(&Kind::Dir.key(&[&id.0]))),
-        slots: table(rows, |rows, id: DirId| rows.get_map(&Kind::Slots.key(&[&id.0]))),
-        children: table(rows, |rows, id: DirId| rows.get_map(&Kind::Children.key(&[&id.0]))),
+        dirs: table(rows, |rows, id: DirId| rows.get(&RowKind::Dir.key(&[&id.0]))),
+        slots: table(rows, |rows, id: DirId| rows.get_map(&RowKind::Slots.key(&[&id.0]))),
+        children: table(rows, |rows, id: DirId| rows.get_map(&RowKind::Children.key(&[&id.0]))),
         renamed: table(rows, |rows, file: VersionId| {
-            Ok(rows.get(&Kind::Renamed.key(&[&file.0]))?.unwrap_or_default())
+            Ok(rows.get(&RowKind::Renamed.key(&[&file.0]))?.unwrap_or_default())
         }),
     }
 }
 
 fn notes_keys() -> [Vec<u8>; 2] {
-    [b"l", b"o"].map(|group| Kind::Notes.key(&[group]))
+    [b"l", b"o"].map(|group| RowKind::Notes.key(&[group]))
 }
 
 pub fn open_notes(rows: &Rows) -> Notes {
@@ -45,7 +51,7 @@ pub fn open_notes(rows: &Rows) -> Notes {
 
 pub fn dirs_with(rows: &Rows, feature: Feature) -> Result<Vec<DirId>> {
     let mut dirs = Vec::new();
-    rows.scan(&Kind::Feature.key(&[&[feature as u8]]), |id, (): ()| {
+    rows.scan(&RowKind::Feature.key(&[&[feature as u8]]), |id, (): ()| {
         dirs.push(DirId(id.try_into().map_err(|_| Damaged::Database)?));
         Ok(())
     })?;
@@ -59,7 +65,7 @@ fn store_features(rows: &Rows, id: DirId, slots: &Slots) -> Result<()> {
         (Feature::LargeFile, versions.any(|live| live.version.content.manifest().is_some())),
     ];
     for (feature, is_there) in features {
-        let key = Kind::Feature.key(&[&[feature as u8], &id.0]);
+        let key = RowKind::Feature.key(&[&[feature as u8], &id.0]);
         if is_there { rows.put(&key, &())? } else { rows.delete(&key)? }
     }
     Ok(())
@@ -69,7 +75,7 @@ fn store_features(rows: &Rows, id: DirId, slots: &Slots) -> Result<()> {
 pub fn store(rows: &Rows, log: &mut Log, changed: &mut BTreeSet<DirId>) -> Result<()> {
     let Log { tree, notes, .. } = log;
     for id in tree.dirs.take_changes() {
-        let key = Kind::Dir.key(&[&id.0]);
+        let key = RowKind::Dir.key(&[&id.0]);
         match tree.dirs.get(id) {
             Some(dir) => rows.put(&key, dir)?,
             None => rows.delete(&key)?,
@@ -77,18 +83,18 @@ pub fn store(rows: &Rows, log: &mut Log, changed: &mut BTreeSet<DirId>) -> Resul
         changed.insert(id);
     }
     for id in tree.children.take_changes() {
-        if rows.put_map(&Kind::Children.key(&[&id.0]), tree.children.get(id), Name::as_bytes)? {
+        if rows.put_map(&RowKind::Children.key(&[&id.0]), tree.children.get(id), Name::as_bytes)? {
             changed.insert(id);
         }
     }
     for id in tree.slots.take_changes() {
-        if rows.put_map(&Kind::Slots.key(&[&id.0]), tree.slots.get(id), Name::as_bytes)? {
+        if rows.put_map(&RowKind::Slots.key(&[&id.0]), tree.slots.get(id), Name::as_bytes)? {
             store_features(rows, id, tree.slots.get(id))?;
             changed.insert(id);
         }
     }
     for file in tree.renamed.take_changes() {
-        let (key, places) = (Kind::Renamed.key(&[&file.0]), tree.renamed.get(file));
+        let (key, places) = (RowKind::Renamed.key(&[&file.0]), tree.renamed.get(file));
         if places.is_empty() { rows.delete(&key)? } else { rows.put(&key, places)? }
     }
     for (prefix, map) in notes_keys().iter().zip([&mut notes.locations, &mut notes.others]) {

@@ -9,7 +9,7 @@ use super::database::Damaged;
 use super::home::{Home, identity};
 use super::intake::Trust;
 use super::migration::{self, Released};
-use super::rows::{Kind, Rows};
+use super::rows::{RowKind, Rows};
 use super::site::{Site, SiteLock};
 use super::snapshot::{FORMAT, Head, Snapshot};
 use super::transaction::Transaction;
@@ -41,7 +41,7 @@ impl From<Damaged> for Rebuild {
 pub fn start(site: &dyn Site, root: CommitId) -> Result<()> {
     site.discard_database()?;
     let rows = Rows::new(site.write_database()?);
-    rows.put(&Kind::Head.key(&[]), &Head { format: FORMAT, tip: root, ..Head::default() })?;
+    rows.put(&RowKind::Head.key(&[]), &Head { format: FORMAT, tip: root, ..Head::default() })?;
     rows.commit()
 }
 

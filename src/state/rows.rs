@@ -12,7 +12,7 @@ use crate::model::{Hash, Lazy};
 
 /// The first byte of a key. Each says what follows it, and what the value is.
 #[derive(Clone, Copy)]
-pub enum Kind {
+pub enum RowKind {
     /// The one row that says what all the others are for.
     Head,
     /// The files that the user has dropped.
@@ -41,7 +41,7 @@ pub enum Kind {
     Records,
 }
 
-impl Kind {
+impl RowKind {
     pub fn key(self, parts: &[&[u8]]) -> Vec<u8> {
         let mut key = Vec::with_capacity(64);
         key.push(self as u8);
@@ -209,7 +209,7 @@ impl Rows {
     }
 
     /// Equal for two databases whose rows of these kinds are.
-    pub fn digest(&self, kinds: &[Kind]) -> Result<Hash> {
+    pub fn digest(&self, kinds: &[RowKind]) -> Result<Hash> {
         let mut hasher = blake3::Hasher::new();
         for kind in kinds {
             self.open().database.scan(&kind.key(&[]), &mut |key, bytes| {

@@ -12,7 +12,7 @@ use super::entry_rows::{self, Filed};
 use super::home::{Home, Host, identity};
 use super::journal::{Journal, Pointer};
 use super::log_rows;
-use super::rows::{Kind, Rows};
+use super::rows::{RowKind, Rows};
 use crate::branch::{CommitId, Repo};
 use crate::content::OwnHolder;
 use crate::model::notes::Notes;
@@ -37,7 +37,7 @@ pub(super) struct Head {
 impl Head {
     /// `None` where there is none of this format.
     pub fn read(rows: &Rows) -> Result<Option<Self>> {
-        let key = Kind::Head.key(&[]);
+        let key = RowKind::Head.key(&[]);
         if rows.get::<u32>(&key)? == Some(FORMAT) { rows.get(&key) } else { Ok(None) }
     }
 }

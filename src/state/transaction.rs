@@ -10,7 +10,7 @@ use super::backlog::{Backlog, Feature};
 use super::held_back::{load_held_back, save_held_back};
 use super::index_rows::{self, OpenIndex};
 use super::journal::Journal;
-use super::rows::{Kind, Rows};
+use super::rows::{RowKind, Rows};
 use super::site::SiteLock;
 use super::snapshot::{FORMAT, Head, Snapshot};
 use super::{entry_rows, log_rows};
@@ -188,7 +188,7 @@ impl Transaction {
 
     /// The large files that the user has dropped here, which no sync fetches again.
     pub fn dropped(&self) -> Result<BTreeSet<VersionId>> {
-        Ok(self.rows.get(&Kind::Dropped.key(&[]))?.unwrap_or_default())
+        Ok(self.rows.get(&RowKind::Dropped.key(&[]))?.unwrap_or_default())
     }
 
     pub fn edit_dropped(&mut self, edit: impl FnOnce(&mut BTreeSet<VersionId>)) -> Result<()> {
@@ -197,7 +197,7 @@ impl Transaction {
         edit(&mut after);
         if after != before {
             self.revisit(Feature::LargeFile);
-            self.rows.put(&Kind::Dropped.key(&[]), &after)?;
+            self.rows.put(&RowKind::Dropped.key(&[]), &after)?;
         }
         Ok(())
     }
@@ -218,7 +218,7 @@ impl Transaction {
             next_number: self.next_number,
         };
         if self.saved.as_ref() != Some(&head) {
-            self.rows.put(&Kind::Head.key(&[]), &head)?;
+            self.rows.put(&RowKind::Head.key(&[]), &head)?;
         }
         self.rows.commit()?;
         self.saved = Some(head);

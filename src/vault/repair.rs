@@ -39,7 +39,7 @@ pub(super) fn raced() -> anyhow::Error {
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Depth {
+pub enum RepairDepth {
     /// Reads shards only where a marker is lacking or a size is wrong.
     Markers,
     /// Reads every shard.
@@ -167,14 +167,15 @@ impl Vault {
         live: &[VaultVersion],
         position: usize,
         chain: &mut Chain,
-        depth: Depth,
+        depth: RepairDepth,
         done: &mut Repaired,
     ) -> Result<()> {
         let name = self.shares[position].name();
         let held: HashSet<Hash> = chain.held().iter().map(|marker| marker.root).collect();
         for version in live {
             let is_held = held.contains(&version.root);
-            if is_held && depth == Depth::Markers && self.wrong_sizes(version, position)? == 0 {
+            if is_held && depth == RepairDepth::Markers && self.wrong_sizes(version, position)? == 0
+            {
                 continue;
             }
             match (self.mend_data(version, position), is_held) {
@@ -226,7 +227,7 @@ impl Vault {
         &self,
         survey: &mut Survey,
         writer: ReplicaId,
-        depth: Depth,
+        depth: RepairDepth,
         done: &mut Repaired,
     ) -> Result<()> {
         self.require_quorum(survey)?;

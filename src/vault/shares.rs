@@ -25,12 +25,12 @@ struct ShareLabel {
 }
 
 /// A location that a user has named, opened if it could be.
-pub struct Place {
+pub struct OpenedLocation {
     pub location: String,
     pub store: Result<Arc<dyn Store>>,
 }
 
-impl Place {
+impl OpenedLocation {
     /// `None` for a place that holds no vault.
     fn label(&self, secret: &Secret) -> Result<Option<ShareLabel>> {
         let store = self.store.as_ref().map_err(|error| anyhow!("{error:#}"))?;
@@ -76,10 +76,10 @@ impl Vault {
     pub fn open(
         secret: &Secret,
         id: Option<ReplicaId>,
-        places: Vec<(Option<usize>, Place)>,
+        places: Vec<(Option<usize>, OpenedLocation)>,
         progress: Arc<dyn Progress>,
     ) -> Result<Self> {
-        let read = |(_, place): &(_, Place)| {
+        let read = |(_, place): &(_, OpenedLocation)| {
             place.label(secret)?.context("no vault is there; is its disk plugged in?")
         };
         let mut labels = super::in_parallel(&places, read);
@@ -101,7 +101,9 @@ impl Vault {
                 .hint("check the locations");
         };
         let mut vault = Self::with_no_store(secret, first, progress);
-        for ((expected, Place { location, store }), label) in places.into_iter().zip(labels) {
+        for ((expected, OpenedLocation { location, store }), label) in
+            places.into_iter().zip(labels)
+        {
             let found = label.and_then(|label| {
                 if label.vault == vault.id {
                     Ok((label.store, store?))
@@ -139,13 +141,13 @@ impl Vault {
     pub fn create(
         secret: &Secret,
         need: usize,
-        places: Vec<Place>,
+        places: Vec<OpenedLocation>,
         progress: Arc<dyn Progress>,
         before_first_label: impl FnOnce() -> Result<()>,
     ) -> Result<(Self, bool)> {
         let stores = places.len();
         Self::check_numbers(need, stores)?;
-        let read = |place: &Place| {
+        let read = |place: &OpenedLocation| {
             place.label(secret).with_context(|| format!("cannot use {}", place.location))
         };
         let labels = places
@@ -208,7 +210,7 @@ impl Vault {
     }
 
     /// Gives a lost store's share to another place, or says where that store is now.
-    pub fn replace(&mut self, secret: &Secret, number: usize, place: Place) -> Result<()> {
+    pub fn replace(&mut self, secret: &Secret, number: usize, place: OpenedLocation) -> Result<()> {
         if let (Ok(None), Ok(store)) = (place.label(secret), &place.store) {
             store.put(super::marker::REBUILDING_KEY, b"\n")?;
         }
@@ -216,9 +218,9 @@ impl Vault {
     }
 
     /// Gives a share to a place that is blank, or that has this share already.
-    fn assign(&mut self, secret: &Secret, number: usize, place: Place) -> Result<()> {
+    fn assign(&mut self, secret: &Secret, number: usize, place: OpenedLocation) -> Result<()> {
         let (ours, found) = (self.label(number), place.label(secret));
-        let Place { location, store } = place;
+        let OpenedLocation { location, store } = place;
         let store = store.with_context(|| format!("cannot use {location}"))?;
         let signed = self.keys.sign(&ours)?;
         let is_ours = match found {

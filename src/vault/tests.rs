@@ -110,9 +110,9 @@ impl Bench {
         self.stores.iter().enumerate().filter(move |(i, _)| subset >> i & 1 == 1)
     }
 
-    fn places(&self, subset: u32) -> Vec<Place> {
+    fn places(&self, subset: u32) -> Vec<OpenedLocation> {
         self.chosen(subset)
-            .map(|(i, store)| Place { location: i.to_string(), store: Ok(store.clone()) })
+            .map(|(i, store)| OpenedLocation { location: i.to_string(), store: Ok(store.clone()) })
             .collect()
     }
 
@@ -133,13 +133,13 @@ impl Bench {
 
     fn repair(&self, subset: u32) -> Result<Repaired> {
         let (vault, mut done) = (self.open(subset), Repaired::default());
-        vault.repair(&mut vault.survey()?, WRITER, Depth::Shards, &mut done).map(|()| done)
+        vault.repair(&mut vault.survey()?, WRITER, RepairDepth::Shards, &mut done).map(|()| done)
     }
 
     fn push_while(&self, text: &str, meanwhile: impl FnOnce()) -> Result<()> {
         let vault = self.open(self.everyone);
         let mut survey = vault.survey()?;
-        vault.repair(&mut survey, WRITER, Depth::Markers, &mut Repaired::default())?;
+        vault.repair(&mut survey, WRITER, RepairDepth::Markers, &mut Repaired::default())?;
         meanwhile();
         vault
             .push(&mut survey, WRITER, 0, |segment| {

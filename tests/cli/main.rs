@@ -24,6 +24,7 @@ mod repair;
 mod replay;
 mod seeing_changes;
 mod servers;
+mod state;
 mod stores;
 #[path = "../../src/simulation/story/mod.rs"]
 mod story;

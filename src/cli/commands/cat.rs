@@ -2,7 +2,7 @@ use anyhow::Result;
 use std::path::PathBuf;
 
 use crate::cli::help::example;
-use crate::cli::{Context, Outcome, when};
+use crate::cli::{Context, Ending, when};
 
 /// Print a committed version of a file
 #[derive(clap::Args)]
@@ -14,9 +14,9 @@ pub struct Args {
     at: Option<String>,
 }
 
-pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
+pub fn run(args: Args, context: &Context<'_>) -> Result<Ending> {
     let (when, replica) = (context.when(args.at.as_deref())?, context.replica()?);
     let path = context.path(replica, &args.path)?;
     let write = replica.open_version(&path, &when)?;
-    context.ui.write(write).map(|()| Outcome::Done)
+    context.ui.write(write).map(|()| Ending::Done)
 }

@@ -3,7 +3,7 @@ use std::path::PathBuf;
 
 use crate::cli::help::example;
 use crate::cli::words::count;
-use crate::cli::{Context, Outcome};
+use crate::cli::{Context, Ending};
 use crate::replica::Replica;
 
 /// Join a store in a new folder
@@ -22,7 +22,7 @@ pub struct Args {
     name: Option<String>,
 }
 
-pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
+pub fn run(args: Args, context: &Context<'_>) -> Result<Ending> {
     let (dir, host) = (context.cwd.join(&args.dir), context.host.clone());
     let (replica, report) =
         Replica::clone_from(&args.url, &context.cwd, &dir, args.name.as_deref(), host)?;

@@ -3,7 +3,7 @@ use std::path::PathBuf;
 use anyhow::Result;
 
 use crate::cli::help::example;
-use crate::cli::{Context, Outcome};
+use crate::cli::{Context, Ending};
 use crate::replica::{CommitOptions, Replica};
 
 /// Record the folder's changes as one entry
@@ -43,12 +43,12 @@ impl Flags {
     }
 }
 
-pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
+pub fn run(args: Args, context: &Context<'_>) -> Result<Ending> {
     let replica = context.replica()?;
     let report = replica.commit(&args.flags.options(context, replica)?)?;
     context.ui.json(&report)?;
     if report.entry.is_none() {
         context.ui.say("nothing to commit");
     }
-    Ok(Outcome::done_if(context.ui.committed(&report)))
+    Ok(Ending::done_if(context.ui.committed(&report)))
 }

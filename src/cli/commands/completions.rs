@@ -1,7 +1,7 @@
 use anyhow::Result;
 
 use crate::cli::help::example;
-use crate::cli::{Context, Outcome};
+use crate::cli::{Context, Ending};
 
 /// Print a completion script for your shell
 #[derive(clap::Args)]
@@ -11,9 +11,9 @@ pub struct Args {
     shell: clap_complete::Shell,
 }
 
-pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
+pub fn run(args: Args, context: &Context<'_>) -> Result<Ending> {
     // Through a buffer, since the generator panics on a closed pipe.
     let mut script = Vec::new();
     clap_complete::generate(args.shell, &mut (context.definition)(), "annexlog", &mut script);
-    context.ui.write(|out| out.write_all(&script)).map(|()| Outcome::Done)
+    context.ui.write(|out| out.write_all(&script)).map(|()| Ending::Done)
 }

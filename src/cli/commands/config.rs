@@ -4,7 +4,7 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 use crate::cli::help::example;
 use crate::cli::ui::safe;
 use crate::cli::words::size;
-use crate::cli::{Context, Outcome};
+use crate::cli::{Context, Ending};
 use crate::replica::Setting;
 
 /// Show or change a setting
@@ -30,7 +30,7 @@ fn by_name(name: String) -> Result<Setting, &'static str> {
     Setting::ALL.into_iter().find(|setting| setting.name() == name).ok_or("no such setting")
 }
 
-pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
+pub fn run(args: Args, context: &Context<'_>) -> Result<Ending> {
     let (ui, replica) = (context.ui, context.replica()?);
     let is_change = !args.value.is_empty();
     if let Some(setting) = args.key.filter(|_| is_change) {
@@ -46,7 +46,7 @@ pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
         (setting.name().to_owned(), number.map_or_else(|| value.clone().into(), Into::into))
     };
     if ui.json(&values.iter().map(as_json).collect::<serde_json::Map<_, _>>())? {
-        return Ok(Outcome::Done);
+        return Ok(Ending::Done);
     }
     for (setting, value) in values {
         let readable = value
@@ -64,5 +64,5 @@ pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
             None => ui.line(format_args!("{:<12} {readable}", setting.name()))?,
         }
     }
-    Ok(Outcome::Done)
+    Ok(Ending::Done)
 }

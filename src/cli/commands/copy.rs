@@ -2,7 +2,7 @@ use anyhow::Result;
 use std::path::PathBuf;
 
 use crate::cli::help::example;
-use crate::cli::{Context, Outcome};
+use crate::cli::{Context, Ending};
 
 /// Send large files to one store
 #[derive(clap::Args)]
@@ -16,7 +16,7 @@ pub struct Args {
     to: String,
 }
 
-pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
+pub fn run(args: Args, context: &Context<'_>) -> Result<Ending> {
     let (ui, replica) = (context.ui, context.replica()?);
     let report = replica.copy_to(&context.paths(replica, &args.paths)?, &args.to)?;
     ui.json(&report)?;
@@ -24,5 +24,5 @@ pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
         ui.say("no large file to copy");
     }
     ui.transferred(&report);
-    Ok(Outcome::done_if(report.failures.is_empty()))
+    Ok(Ending::done_if(report.failures.is_empty()))
 }

@@ -6,7 +6,7 @@ use anyhow::{Context as _, Result, ensure};
 use crate::branch::git::Git;
 use crate::cli::help::example;
 use crate::cli::ui::{Colour, Ui};
-use crate::cli::{Context, Outcome};
+use crate::cli::{Context, Ending};
 use crate::error::{Hint, refuse};
 use crate::history::Resolution;
 use crate::history::When;
@@ -96,7 +96,7 @@ fn set_up(args: &Args, context: &Context<'_>, scratch: &Path) -> Result<(Replica
     Ok((laptop, list))
 }
 
-pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
+pub fn run(args: Args, context: &Context<'_>) -> Result<Ending> {
     if let Some(dir) = args.dir.as_ref().filter(|dir| !dir.is_dir()) {
         refuse!("{} is no folder", os::shown(dir); "name a folder to copy, or none for the built-in sample");
     }
@@ -159,5 +159,5 @@ pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
     for command in ["log --graph", "status", &format!("log {list}")] {
         ui.say(format_args!("  annexlog -C {} {command}", os::shown(desktop.root())));
     }
-    ui.json(&serde_json::json!({ "directory": scratch.to_string_lossy() })).map(|_| Outcome::Done)
+    ui.json(&serde_json::json!({ "directory": scratch.to_string_lossy() })).map(|_| Ending::Done)
 }

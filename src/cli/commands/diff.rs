@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use crate::cli::help::example;
 use crate::cli::ui::{Colour, Ui, safe};
 use crate::cli::words::size;
-use crate::cli::{Context, Outcome, when};
+use crate::cli::{Context, Ending, when};
 use crate::recall::FileDiff;
 
 /// Show the changes since the last commit, or since a past moment
@@ -18,14 +18,14 @@ pub struct Args {
     at: Option<String>,
 }
 
-pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
+pub fn run(args: Args, context: &Context<'_>) -> Result<Ending> {
     let since = args.at.map(|at| context.when(Some(&at))).transpose()?;
     let (ui, replica) = (context.ui, context.replica()?);
     let files = replica.diff(&context.paths(replica, &args.paths)?, since.as_ref())?;
     if !ui.json(&serde_json::json!({ "files": files }))? {
         files.iter().try_for_each(|file| print_file(ui, file))?;
     }
-    Ok(Outcome::Done)
+    Ok(Ending::Done)
 }
 
 fn print_file(ui: &Ui, file: &FileDiff) -> Result<()> {

@@ -3,7 +3,7 @@ use std::path::PathBuf;
 
 use crate::cli::help::example;
 use crate::cli::words::{count, size};
-use crate::cli::{Context, Outcome, when};
+use crate::cli::{Context, Ending, when};
 use crate::large::OldOptions;
 
 /// Free the space of large files here, once other copies are verified
@@ -26,7 +26,7 @@ pub struct Args {
     dry_run: bool,
 }
 
-pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
+pub fn run(args: Args, context: &Context<'_>) -> Result<Ending> {
     let (ui, replica) = (context.ui, context.replica()?);
     let report = match args.old.as_deref() {
         Some(old) => replica.drop_old(
@@ -57,5 +57,5 @@ pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
         _ => {}
     }
     ui.failures(&report.failures);
-    Ok(Outcome::done_if(report.failures.is_empty()))
+    Ok(Ending::done_if(report.failures.is_empty()))
 }

@@ -2,7 +2,7 @@ use anyhow::Result;
 
 use crate::cli::help::example;
 use crate::cli::words::count;
-use crate::cli::{Context, Outcome};
+use crate::cli::{Context, Ending};
 
 /// Check the log, the caches and all content, and repair what can be repaired
 ///
@@ -16,7 +16,7 @@ pub struct Args {
     store: Option<String>,
 }
 
-pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
+pub fn run(args: Args, context: &Context<'_>) -> Result<Ending> {
     let (ui, report) = (context.ui, context.replica()?.fsck(args.store.as_deref())?);
     ui.json(&report)?;
     ui.summarise(report.repaired.iter().cloned()).iter().for_each(|line| ui.say(line));
@@ -32,5 +32,5 @@ pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
     };
     ui.say(format_args!("checked {log}{}: {verdict}", count(report.large_files, "large file")));
     ui.failures(&report.failures);
-    Ok(Outcome::done_if(report.failures.is_empty()))
+    Ok(Ending::done_if(report.failures.is_empty()))
 }

@@ -2,7 +2,7 @@ use anyhow::Result;
 use std::path::PathBuf;
 
 use crate::cli::help::example;
-use crate::cli::{Context, Outcome};
+use crate::cli::{Context, Ending};
 
 /// Fetch large files, in place of their stubs
 #[derive(clap::Args)]
@@ -13,7 +13,7 @@ pub struct Args {
     paths: Vec<PathBuf>,
 }
 
-pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
+pub fn run(args: Args, context: &Context<'_>) -> Result<Ending> {
     let (ui, replica) = (context.ui, context.replica()?);
     let (large, merge) = replica.get(&context.paths(replica, &args.paths)?)?;
     ui.json(&serde_json::json!({ "large": large, "merge": merge }))?;
@@ -23,5 +23,5 @@ pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
     }
     ui.transferred(&large);
     ui.merged(&merge);
-    Ok(Outcome::done_if(is_complete))
+    Ok(Ending::done_if(is_complete))
 }

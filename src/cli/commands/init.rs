@@ -1,7 +1,7 @@
 use anyhow::Result;
 
 use crate::cli::help::example;
-use crate::cli::{Context, Outcome};
+use crate::cli::{Context, Ending};
 use crate::os;
 use crate::replica::{InitReport, Replica};
 
@@ -17,7 +17,7 @@ pub struct Args {
     name: Option<String>,
 }
 
-pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
+pub fn run(args: Args, context: &Context<'_>) -> Result<Ending> {
     let (replica, report) =
         Replica::init(&context.cwd, args.name.as_deref(), context.host.clone())?;
     let outcome = tell(context, &replica, &report)?;
@@ -34,11 +34,11 @@ pub(super) fn tell(
     context: &Context<'_>,
     replica: &Replica,
     report: &InitReport,
-) -> Result<Outcome> {
+) -> Result<Ending> {
     let ui = context.ui;
     ui.json(report)?;
     let state = if report.created { "now" } else { "already" };
     ui.say(format_args!("{} is {state} the replica {}", os::shown(replica.root()), report.name));
     ui.merged(&report.merge);
-    Ok(Outcome::done_if(report.merge.is_complete()))
+    Ok(Ending::done_if(report.merge.is_complete()))
 }

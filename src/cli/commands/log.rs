@@ -5,7 +5,7 @@ use crate::cli::help::example;
 use crate::cli::reports::change_lines;
 use crate::cli::ui::{Colour, Ui, safe};
 use crate::cli::words::time;
-use crate::cli::{Context, Outcome};
+use crate::cli::{Context, Ending};
 use crate::history::{LogEntry, LogQuery};
 use crate::model::ReplicaId;
 use crate::sections;
@@ -39,7 +39,7 @@ enum LogFormat {
     Sections,
 }
 
-pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
+pub fn run(args: Args, context: &Context<'_>) -> Result<Ending> {
     let (ui, replica) = (context.ui, context.replica()?);
     let query = LogQuery {
         path: context.path_or_root(replica, args.path.as_deref())?,
@@ -49,11 +49,11 @@ pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
     };
     if args.format == LogFormat::Sections && !ui.json {
         let blocks = replica.log_sections(&query)?;
-        return ui.write(|out| sections::print_log(out, &blocks)).map(|()| Outcome::Done);
+        return ui.write(|out| sections::print_log(out, &blocks)).map(|()| Ending::Done);
     }
     let entries = replica.log(&query)?;
     if ui.json {
-        return ui.json(&serde_json::json!({ "entries": entries })).map(|_| Outcome::Done);
+        return ui.json(&serde_json::json!({ "entries": entries })).map(|_| Ending::Done);
     }
     if entries.is_empty() {
         context.host.progress.notice("no entry matches");
@@ -70,7 +70,7 @@ pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
         .iter()
         .enumerate()
         .try_for_each(|(row, entry)| print_entry(ui, &lanes, row, entry))
-        .map(|()| Outcome::Done)
+        .map(|()| Ending::Done)
 }
 
 struct Lane {

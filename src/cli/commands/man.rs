@@ -4,7 +4,7 @@ use std::io::Write;
 use clap_mangen::Man;
 
 use crate::cli::help::example;
-use crate::cli::{Context, Outcome};
+use crate::cli::{Context, Ending};
 
 /// Print the man page
 #[derive(clap::Args)]
@@ -30,7 +30,7 @@ fn describe(out: &mut dyn Write, command: &mut clap::Command) -> std::io::Result
     Ok(())
 }
 
-pub fn run(_: Args, context: &Context<'_>) -> Result<Outcome> {
+pub fn run(_: Args, context: &Context<'_>) -> Result<Ending> {
     let mut command = (context.definition)().term_width(72);
     command.build();
     let man = Man::new(command.clone());
@@ -46,5 +46,5 @@ pub fn run(_: Args, context: &Context<'_>) -> Result<Outcome> {
             ".SH \"EXIT STATUS\"\n0 done; 1 failed, refused or only partly done; 2 wrong usage."
         )
     })?;
-    Ok(Outcome::Done)
+    Ok(Ending::Done)
 }

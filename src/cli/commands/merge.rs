@@ -1,7 +1,7 @@
 use anyhow::Result;
 
 use crate::cli::help::example;
-use crate::cli::{Context, Outcome};
+use crate::cli::{Context, Ending};
 use crate::state::Host;
 
 /// Take in every chain that git has brought, and update the folder
@@ -24,7 +24,7 @@ fn entry_prefix(text: &str) -> Result<String, &'static str> {
     is_id.then(|| text.to_lowercase()).ok_or("give at least 7 hex digits of the entry's id")
 }
 
-pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
+pub fn run(args: Args, context: &Context<'_>) -> Result<Ending> {
     let host = Host { skipping: args.skip, join: args.join, ..context.host.clone() };
     let report = context.replica_on(host)?.merge()?;
     context.ui.json(&report)?;
@@ -32,5 +32,5 @@ pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
         context.ui.say("nothing to merge");
     }
     context.ui.merged(&report);
-    Ok(Outcome::done_if(report.is_complete()))
+    Ok(Ending::done_if(report.is_complete()))
 }

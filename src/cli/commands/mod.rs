@@ -3,7 +3,7 @@
 use anyhow::Result;
 use clap::Subcommand;
 
-use super::{Context, Outcome};
+use super::{Context, Ending};
 
 macro_rules! commands {
     ($($variant:ident => $module:ident,)*) => {
@@ -13,7 +13,7 @@ macro_rules! commands {
         }
 
         impl Command {
-            pub fn run(self, context: &Context<'_>) -> Result<Outcome> {
+            pub fn run(self, context: &Context<'_>) -> Result<Ending> {
                 match self {
                     $(Self::$variant(args) => $module::run(args, context),)*
                 }

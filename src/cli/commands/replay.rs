@@ -5,7 +5,7 @@ use anyhow::{Context as _, Result};
 use serde_json::json;
 
 use crate::cli::help::example;
-use crate::cli::{Context, Outcome};
+use crate::cli::{Context, Ending};
 use crate::error::{Hint, refuse};
 use crate::model::limits::REPLAY_INPUT_BYTES;
 use crate::os;
@@ -51,7 +51,7 @@ fn block_as_json(block: &Block) -> serde_json::Value {
     })
 }
 
-pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
+pub fn run(args: Args, context: &Context<'_>) -> Result<Ending> {
     let (ui, mut room, mut chains) = (context.ui, REPLAY_INPUT_BYTES, Vec::new());
     for path in &args.files {
         let label = os::shown(path);
@@ -82,5 +82,5 @@ pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
         }
         (false, false) => ui.write(|out| sections::print_view(out, &sections::view_of(log))),
     }
-    .map(|()| Outcome::Done)
+    .map(|()| Ending::Done)
 }

@@ -2,7 +2,7 @@ use anyhow::Result;
 use std::path::PathBuf;
 
 use crate::cli::help::example;
-use crate::cli::{Context, Outcome};
+use crate::cli::{Context, Ending};
 use crate::history::Resolution;
 
 /// Settle a conflict, on every replica
@@ -24,10 +24,10 @@ pub struct Args {
     merge: bool,
 }
 
-pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
+pub fn run(args: Args, context: &Context<'_>) -> Result<Ending> {
     let replica = context.replica()?;
     let resolution = args.keep.map_or(Resolution::Merge, Resolution::Keep);
     let report = replica.resolve(&context.path(replica, &args.path)?, &resolution)?;
     context.ui.json(&report)?;
-    Ok(Outcome::done_if(context.ui.committed(&report)))
+    Ok(Ending::done_if(context.ui.committed(&report)))
 }

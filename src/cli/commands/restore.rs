@@ -3,7 +3,7 @@ use std::path::PathBuf;
 
 use crate::cli::help::example;
 use crate::cli::reports::{folder_tally, obstacle_hint};
-use crate::cli::{Context, Outcome, when};
+use crate::cli::{Context, Ending, when};
 use crate::folder::Obstacle;
 use crate::os;
 
@@ -25,7 +25,7 @@ pub struct Args {
     to: Option<PathBuf>,
 }
 
-pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
+pub fn run(args: Args, context: &Context<'_>) -> Result<Ending> {
     let (ui, when, replica) = (context.ui, context.when(Some(&args.at))?, context.replica()?);
     let path = context.path_or_root(replica, args.path.as_deref())?;
     let report = replica.restore(&path, &when, args.to.as_deref())?;
@@ -49,5 +49,5 @@ pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
     });
     ui.held_back(&report.folder.held_back);
     ui.failures(&report.failures);
-    Ok(Outcome::done_if(report.folder.blocked.is_empty() && report.failures.is_empty()))
+    Ok(Ending::done_if(report.folder.blocked.is_empty() && report.failures.is_empty()))
 }

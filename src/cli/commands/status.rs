@@ -6,17 +6,17 @@ use crate::cli::reports::{
 };
 use crate::cli::ui::Colour;
 use crate::cli::words::{ago, count, time};
-use crate::cli::{Context, Outcome};
+use crate::cli::{Context, Ending};
 
 /// Show what has changed, what conflicts, what is not yet pushed and what was skipped
 #[derive(clap::Args)]
 #[command(after_help = example("annexlog status"))]
 pub struct Args {}
 
-pub fn run(_: Args, context: &Context<'_>) -> Result<Outcome> {
+pub fn run(_: Args, context: &Context<'_>) -> Result<Ending> {
     let (ui, status) = (context.ui, context.replica()?.status()?);
     if ui.json(&status)? {
-        return Ok(Outcome::Done);
+        return Ok(Ending::Done);
     }
     let watch = if status.watching { "watch is running" } else { "watch is not running" };
     let mut lines = vec![format!(
@@ -88,5 +88,5 @@ pub fn run(_: Args, context: &Context<'_>) -> Result<Outcome> {
         let shown = time(clock.wall_time);
         lines.push(format!("the clock of {} was far ahead of this one ({shown}); later changes still come after its own", clock.replica));
     }
-    lines.iter().try_for_each(|line| ui.line(line)).map(|()| Outcome::Done)
+    lines.iter().try_for_each(|line| ui.line(line)).map(|()| Ending::Done)
 }

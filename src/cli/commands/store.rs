@@ -3,7 +3,7 @@ use anyhow::Result;
 use crate::cli::help::example;
 use crate::cli::ui::safe;
 use crate::cli::words::count;
-use crate::cli::{Context, Outcome};
+use crate::cli::{Context, Ending};
 use crate::large::{StoreInfo, StoreKind};
 
 /// Add, list or write off places that keep large files
@@ -61,7 +61,7 @@ fn describe(store: &StoreInfo, width: usize) -> String {
     )
 }
 
-pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
+pub fn run(args: Args, context: &Context<'_>) -> Result<Ending> {
     let (ui, replica) = (context.ui, context.replica()?);
     match args.action {
         StoreAction::Add { name, location } => {
@@ -88,5 +88,5 @@ pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
             ));
         }
     }
-    Ok(Outcome::Done)
+    Ok(Ending::Done)
 }

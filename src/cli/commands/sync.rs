@@ -3,7 +3,7 @@ use anyhow::Result;
 use crate::cli::help::example;
 use crate::cli::ui::Ui;
 use crate::cli::words::count;
-use crate::cli::{Context, Outcome};
+use crate::cli::{Context, Ending};
 use crate::state::Host;
 use crate::sync::SyncReport;
 
@@ -21,7 +21,7 @@ pub struct Args {
     commit: super::commit::Flags,
 }
 
-pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
+pub fn run(args: Args, context: &Context<'_>) -> Result<Ending> {
     let replica = context.replica_on(Host { join: args.join, ..context.host.clone() })?;
     let report = replica.sync(&args.remotes, &args.commit.options(context, replica)?)?;
     context.ui.json(&report)?;
@@ -32,7 +32,7 @@ pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
         );
         context.ui.hint("add one with `git remote add origin URL`; `git init --bare PATH` makes one on any disk");
     }
-    Ok(Outcome::done_if(report.is_complete()))
+    Ok(Ending::done_if(report.is_complete()))
 }
 
 pub(super) fn tell(ui: &Ui, report: &SyncReport) {

@@ -1,7 +1,7 @@
 use anyhow::Result;
 
 use crate::cli::help::example;
-use crate::cli::{Context, Outcome};
+use crate::cli::{Context, Ending};
 
 /// Revert this replica's last commit, by appending its opposite
 ///
@@ -15,11 +15,11 @@ pub struct Args {
     allow_mass_delete: bool,
 }
 
-pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
+pub fn run(args: Args, context: &Context<'_>) -> Result<Ending> {
     let report = context.replica()?.undo(args.allow_mass_delete)?;
     context.ui.json(&report)?;
     if report.entry.is_none() && report.merge.is_complete() {
         context.ui.say("nothing to undo");
     }
-    Ok(Outcome::done_if(context.ui.committed(&report)))
+    Ok(Ending::done_if(context.ui.committed(&report)))
 }

@@ -6,7 +6,7 @@ use crate::backup::RepairReport;
 use crate::cli::help::example;
 use crate::cli::ui::{Ui, safe};
 use crate::cli::words::{count, size, time};
-use crate::cli::{Context, Outcome, WrongUsage};
+use crate::cli::{Context, Ending, WrongUsage};
 use crate::error::Failure;
 use crate::os;
 use crate::replica::Replica;
@@ -105,7 +105,7 @@ fn store_name(number: usize, location: Option<&str>) -> String {
     location.map_or(format!("store {number}"), safe)
 }
 
-pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
+pub fn run(args: Args, context: &Context<'_>) -> Result<Ending> {
     let ui = context.ui;
     let parse = |typed: &[String]| {
         typed.iter().map(|typed| context.location(typed)).collect::<Result<Vec<Location>>>()
@@ -126,7 +126,7 @@ pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
                 let key = os::shown(&key);
                 ui.warn(format_args!("keep a copy of the key file {key} elsewhere, away from this machine: without it nobody can restore the vault"));
             }
-            Ok(Outcome::Done)
+            Ok(Ending::Done)
         }
         VaultAction::Push { name } => {
             let report = context.replica()?.push_vault(&name)?;
@@ -147,8 +147,7 @@ pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
             Ok(outcome)
         }
         VaultAction::Status { name } => {
-            print_status(ui, &name, &context.replica()?.vault_status(&name)?)
-                .map(|()| Outcome::Done)
+            print_status(ui, &name, &context.replica()?.vault_status(&name)?).map(|()| Ending::Done)
         }
         VaultAction::Rollback { name } => {
             let report = context.replica()?.roll_back_vault(&name)?;
@@ -205,12 +204,12 @@ pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
             ui.merged(&report.merge);
             ui.say("it is a new replica; to go on syncing, run `git remote add origin URL` there");
             ui.say("if the old machine is lost, `annexlog store dead NAME` stops its large files from counting");
-            Ok(Outcome::done_if(report.merge.is_complete()))
+            Ok(Ending::done_if(report.merge.is_complete()))
         }
     }
 }
 
-fn tell_repairs(ui: &Ui, report: &RepairReport, closing: impl FnOnce() -> String) -> Outcome {
+fn tell_repairs(ui: &Ui, report: &RepairReport, closing: impl FnOnce() -> String) -> Ending {
     report
         .done
         .rolled_back
@@ -221,7 +220,7 @@ fn tell_repairs(ui: &Ui, report: &RepairReport, closing: impl FnOnce() -> String
         .for_each(|line| ui.say(line));
     ui.say(closing());
     ui.failures(&report.failures);
-    Outcome::done_if(report.failures.is_empty())
+    Ending::done_if(report.failures.is_empty())
 }
 
 fn open_questions(undecided: &[VersionName], lost: &[VersionName]) -> Vec<String> {
@@ -276,7 +275,7 @@ fn print_status(ui: &Ui, name: &str, status: &VaultStatus) -> Result<()> {
     lines.iter().try_for_each(|line| ui.line(line))
 }
 
-fn tell_challenge(ui: &Ui, name: &str, report: &ChallengeReport) -> Result<Outcome> {
+fn tell_challenge(ui: &Ui, name: &str, report: &ChallengeReport) -> Result<Ending> {
     ui.json(report)?;
     let mut errors = open_questions(&report.undecided, &report.lost);
     for store in &report.stores {
@@ -308,5 +307,5 @@ fn tell_challenge(ui: &Ui, name: &str, report: &ChallengeReport) -> Result<Outco
         .map(|error| Failure { error, hint: format!("run `annexlog vault repair {name}`") })
         .collect();
     ui.failures(&failures);
-    Ok(Outcome::done_if(failures.is_empty()))
+    Ok(Ending::done_if(failures.is_empty()))
 }

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 
 use crate::cli::help::example;
 use crate::cli::words::{size, time};
-use crate::cli::{Context, Outcome, when};
+use crate::cli::{Context, Ending, when};
 use crate::history::ItemKind;
 use crate::history::ViewItem;
 use crate::model::{Md5, RepoPath};
@@ -30,7 +30,7 @@ enum ViewFormat {
     Md5sum,
 }
 
-pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
+pub fn run(args: Args, context: &Context<'_>) -> Result<Ending> {
     let (ui, when, replica) = (context.ui, context.when(args.at.as_deref())?, context.replica()?);
     let items = replica.view(&context.path_or_root(replica, args.path.as_deref())?, &when)?;
     let sums = |keep: fn(&&ViewItem) -> bool| -> Vec<(RepoPath, Md5)> {
@@ -49,7 +49,7 @@ pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
             print_md5sum(out, &sums(|item| item.kind != ItemKind::Symlink), ui.is_terminal)
         }),
     }
-    .map(|()| Outcome::Done)
+    .map(|()| Ending::Done)
 }
 
 fn print_table(out: &mut dyn Write, items: &[ViewItem]) -> std::io::Result<()> {

@@ -8,7 +8,7 @@ use crate::cli::help::example;
 use crate::cli::reports::{conflict_line, folder_tally, tally};
 use crate::cli::ui::{Ui, safe};
 use crate::cli::words::{count, size, time};
-use crate::cli::{Context, Outcome};
+use crate::cli::{Context, Ending};
 use crate::folder::Updated;
 use crate::replica::Replica;
 use crate::state::Host;
@@ -104,7 +104,7 @@ fn print(ui: &Ui, event: &Event, now: u64) -> Result<()> {
     ui.flush()
 }
 
-pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
+pub fn run(args: Args, context: &Context<'_>) -> Result<Ending> {
     // First, so that a signal which comes early still ends it cleanly.
     let mut signals = signal_hook::iterator::Signals::new([SIGINT, SIGTERM])?;
     // Its own, since workers print from other threads, and draw no bars between the lines.
@@ -121,5 +121,5 @@ pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
     let watch = Watch::start(Replica::open(&context.cwd, host)?, options, report)?;
     let stopper = watch.stopper();
     std::thread::spawn(move || signals.forever().for_each(|_| stopper.stop()));
-    watch.run().map(|()| Outcome::Done)
+    watch.run().map(|()| Ending::Done)
 }

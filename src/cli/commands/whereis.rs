@@ -3,7 +3,7 @@ use std::path::PathBuf;
 
 use crate::cli::help::example;
 use crate::cli::words::{count, size};
-use crate::cli::{Context, Outcome};
+use crate::cli::{Context, Ending};
 
 /// Show which replicas and stores have each large file
 ///
@@ -16,11 +16,11 @@ pub struct Args {
     paths: Vec<PathBuf>,
 }
 
-pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
+pub fn run(args: Args, context: &Context<'_>) -> Result<Ending> {
     let (ui, replica) = (context.ui, context.replica()?);
     let files = replica.whereis(&context.paths(replica, &args.paths)?)?;
     if ui.json(&serde_json::json!({ "files": files }))? {
-        return Ok(Outcome::Done);
+        return Ok(Ending::Done);
     }
     if files.is_empty() {
         ui.say("no large files");
@@ -36,5 +36,5 @@ pub fn run(args: Args, context: &Context<'_>) -> Result<Outcome> {
             count(file.copies.len(), "copy")
         ))?;
     }
-    Ok(Outcome::Done)
+    Ok(Ending::Done)
 }

@@ -1,0 +1,111 @@
+//! The replica's database: what a command reads and writes of it, who waits for whom, and damage.
+
+use crate::crashes::trace;
+use crate::disks::{Disk, Format};
+use crate::harness::*;
+use crate::repair::flip_a_bit;
+
+/// The bytes that a command reads from the database and its log, or writes to them.
+fn bytes_moved(folder: &Folder<'_>, call: &str, line: &str) -> Option<u64> {
+    let trace = trace(folder, call, line)?;
+    let calls = trace.lines().filter(|line| line.contains("/.git/annexlog/state"));
+    Some(calls.filter_map(|line| line.rsplit("= ").next()?.parse::<u64>().ok()).sum())
+}
+
+#[test]
+fn a_command_touches_only_the_directories_that_it_concerns() {
+    let world = World::new();
+    let laptop = world.replica("laptop");
+    (0..6000).for_each(|i| laptop.write(&format!("{}/{i}", i % 100), i.to_string()));
+    laptop.sh("annexlog sync; sleep 0.02; annexlog commit");
+    let desktop = world.clone("desktop");
+    let whole = laptop.root.join(".git/annexlog/state").metadata().unwrap().len();
+    laptop.write("7/7", "edited");
+    let Some(written) = bytes_moved(&laptop, "pwrite64", "commit") else { return };
+    assert!((1..whole / 8).contains(&written), "commit wrote {written} of {whole}");
+    desktop.sh("git -C ../laptop push -q; git fetch -q");
+    for line in ["merge", "cat 7/7", "log 7/7", "view 7/7", "conflicts"] {
+        let read = bytes_moved(&desktop, "pread64", line).unwrap();
+        assert!((1..whole / 8).contains(&read), "{line} read {read} of {whole}");
+    }
+    assert_eq!(desktop.read("7/7"), "edited");
+}
+
+/// Holds `stopped` still at the first of its `calls`, and runs `meanwhile`, which must end.
+fn while_stopped(
+    folder: &Folder<'_>,
+    (calls, stopped): (&str, &str),
+    meanwhile: &str,
+) -> Option<String> {
+    trace(folder, "none", "config wanted")?;
+    Some(folder.sh(&format!(
+        "rm ~/trace; strace -f -o ~/trace {calls}:signal=STOP:when=1 annexlog {stopped} > ~/out &
+         until grep -qs SIGSTOP ~/trace; do kill -0 $!; sleep 0.05; done
+         trap 'kill -CONT $(head -1 ~/trace | cut -d\" \" -f1); wait' EXIT
+         timeout 60 bash -ec '{meanwhile}'"
+    )))
+}
+
+#[test]
+fn reads_and_commits_do_not_wait_for_each_other() {
+    let world = World::new();
+    let (laptop, _) = world.pair(&[("a", "old")]);
+    laptop.write("a", "new");
+    let in_its_transaction = ("-e trace=fsync -e inject=fsync", "commit");
+    let reads = "annexlog log a >&2; annexlog view >&2; annexlog conflicts >&2; annexlog cat a";
+    let Some(said) = while_stopped(&laptop, in_its_transaction, reads) else { return };
+    assert_eq!((said, laptop.ok("cat a")), ("old".into(), "new".into()));
+
+    let in_its_snapshot =
+        ("-P $PWD/.git/annexlog/journal -e trace=pread64 -e inject=pread64", "cat a");
+    while_stopped(&laptop, in_its_snapshot, "printf newer > a; annexlog commit");
+    assert_eq!((world.top().read("out"), laptop.ok("cat a")), ("new".into(), "newer".into()));
+}
+
+#[test]
+fn a_flipped_bit_in_the_database_changes_no_file_and_records_nothing() {
+    let world = World::new();
+    let (laptop, _) = world.pair(&[("a", "1"), ("d/b", "2"), ("d/e/c", "3")]);
+    let (tree, records) = (laptop.tree(), laptop.records());
+    let rng = &mut fastrand::Rng::with_seed(1);
+    for _ in 0..rounds("FLIPS", 25) {
+        // Most of a small database is empty.
+        flip_a_bit(&laptop.root.join(".git/annexlog/state"), |bytes| {
+            let used: Vec<usize> = (0..bytes.len()).filter(|&at| bytes[at] != 0).collect();
+            used[rng.usize(..used.len())]
+        });
+        assert!(laptop.commit().is_empty());
+        assert_eq!(laptop.tree(), tree);
+        laptop.ok("fsck");
+        assert_eq!((laptop.ok("cat d/e/c"), laptop.records()), ("3".into(), records.clone()));
+    }
+}
+
+#[test]
+fn a_replica_that_is_copied_to_exfat_keeps_its_state_under_several_processes() {
+    let world = World::new();
+    let Some(_disk) = Disk::new(Format::Exfat, &world.folder("stick")) else { return };
+    let (laptop, _) = world.pair(&[("kept", "1"), ("gone", "2")]);
+    laptop.sh("chmod +x kept; annexlog commit; rm gone; cp -r . ../stick/copy");
+    let copy = world.folder("stick/copy");
+    assert_eq!(copy.commit(), ["deleted gone"]);
+    copy.sh(
+        "for n in 1 2 3 4; do (echo $n > $n; annexlog commit; annexlog log kept) & jobs+=($!); done
+             for job in ${jobs[@]}; do wait $job; done; annexlog commit; annexlog fsck",
+    );
+    assert_eq!(copy.json("view")["items"].as_array().unwrap().len(), 5);
+    assert_eq!(copy.sh("ls .git/annexlog | grep -c -e -wal -e -shm || true"), "0\n");
+}
+
+#[test]
+fn log_finds_edits_that_a_peer_made_under_an_old_path() {
+    let world = World::new();
+    let (laptop, desktop) = world.pair(&[("d/a", "0"), ("d/other", "1")]);
+    laptop.sh("mv d e; annexlog commit -m move; mv e/a e/b; annexlog commit -m rename");
+    desktop.sh("echo 2 > d/a; annexlog commit -m edit; echo 3 > d/other; annexlog commit -m other");
+    converge(&[&laptop, &desktop]);
+    let log = laptop.json("log e/b");
+    let messages: Vec<_> =
+        log["entries"].as_array().unwrap().iter().map(|entry| &entry["message"]).collect();
+    assert_eq!(messages, ["edit", "rename", "move", ""]);
+}
