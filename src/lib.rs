@@ -29,6 +29,11 @@
 
 #![warn(missing_docs)]
 
+// As in the binary. The simulation spends a sixth of its time in the system's allocator.
+#[cfg(test)]
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 mod api;
 mod backup;
 mod branch;

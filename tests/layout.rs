@@ -230,6 +230,26 @@ fn between_folders(graph: &Graph, depth: usize) -> Graph {
 }
 
 fn find_circle(graph: &Graph) -> Option<String> {
+    let mut graph = graph.clone();
+    // Whatever uses nothing that is left is in no circle.
+    while let Some(leaf) =
+        graph.keys().find(|at| graph[*at].iter().all(|to| !graph.contains_key(to)))
+    {
+        graph.remove(&leaf.clone());
+    }
+    let mut walk = vec![graph.keys().next()?];
+    loop {
+        let next = graph[walk[walk.len() - 1]].iter().find(|to| graph.contains_key(*to))?;
+        if let Some(start) = walk.iter().position(|seen| *seen == next) {
+            let names = walk[start..].iter().chain([&next]).map(|route| route.join("/"));
+            return Some(names.collect::<Vec<_>>().join(" -> "));
+        }
+        walk.push(next);
+    }
+}
+
+/// Looks at the top folders first, and last at single files.
+fn circle_in(graph: &Graph) -> Option<String> {
     let deepest = graph.keys().map(Vec::len).max()?;
     (1..=deepest).find_map(|depth| find_circle(&between_folders(graph, depth)))
 }

@@ -99,6 +99,8 @@ impl Branch {
             ("push.default".into(), "matching"),
             // What plain git brings must be as durable as what we write.
             ("core.fsync".into(), "objects,derived-metadata,reference"),
+            // The branch only grows, so a reflog would cost two syncs for each entry and keep nothing.
+            ("core.logAllRefUpdates".into(), "false"),
         ];
         // `git pull` makes a commit on the folder branch, and refuses without an identity.
         for (key, value) in [("user.name", name), ("user.email", "annexlog@invalid")] {

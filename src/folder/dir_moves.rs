@@ -103,6 +103,9 @@ fn by_content(
             }
         }
     }
+    // In a copy of the folder, every inode is new.
+    let root = RepoPath::root();
+    let is_same_folder = index.dirs[&root].identity == found.dirs[&root].identity;
     let mut evidence: BTreeMap<(RepoPath, RepoPath), Evidence> = BTreeMap::new();
     for (path, dir) in found.dirs.iter().filter(|(path, _)| !matches.contains_key(*path)) {
         for file in dir.contents.iter().flat_map(|contents| &contents.files) {
@@ -119,10 +122,11 @@ fn by_content(
                     let shared = evidence.entry((new, old)).or_default();
                     shared.files += 1;
                     shared.contents.insert(blake3);
-                    shared.has_moved_file |= match file.stamp.identity.proof() {
-                        Some(identity) => identity == tracked.stamp.identity,
-                        None => tracked.version.mtime == file.stamp.mtime,
-                    };
+                    shared.has_moved_file |=
+                        match file.stamp.identity.proof().filter(|_| is_same_folder) {
+                            Some(identity) => identity == tracked.stamp.identity,
+                            None => tracked.version.mtime == file.stamp.mtime,
+                        };
                     if !names_agree {
                         break;
                     }

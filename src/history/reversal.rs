@@ -215,7 +215,8 @@ impl<'a> Reverser<'a> {
     /// What a record displaced without claiming to have seen it, as a new version, and the
     /// deletion of the conflict copy that it has become.
     fn displaced(&mut self, at: &Place) -> Option<(Version, Option<Record>)> {
-        let live = self.slots_before.get(&self.key(at)?)?.shown?;
+        let shown = self.slots_before.get(&self.key(at)?)?.shown;
+        let live = shown.filter(|live| !self.renamed.contains(&live.file))?;
         let copy = self.standing.get(&live.version.id).filter(|now| !now.is_shown);
         let deletion = copy.map(|copy| Record::Deleted {
             at: at.clone(),
@@ -363,8 +364,12 @@ impl<'a> Reverser<'a> {
                 vec![self.recreate(self.free(at)?, *was)?]
             }
             Record::Deleted { at, was, removal: Removal::ConflictCopy(_) } => {
-                let version = self.earlier(*was)?;
-                self.settled.push((at.clone(), version));
+                // If it became a copy only through this entry, the record that displaced it has it.
+                let shown = self.key(at).and_then(|key| self.slots_before.get(&key)?.shown);
+                if shown.map(|live| live.version.id) != was.map(|was| was.version) {
+                    let version = self.earlier(*was)?;
+                    self.settled.push((at.clone(), version));
+                }
                 Vec::new()
             }
         })

@@ -30,3 +30,8 @@ pub fn if_found<T>(result: std::io::Result<T>) -> std::io::Result<Option<T>> {
         other => other.map(Some),
     }
 }
+
+/// Asks without opening the file, since closing it would drop this process's POSIX locks on it.
+pub fn can_write(path: &Path) -> bool {
+    rustix::fs::access(path, rustix::fs::Access::WRITE_OK).is_ok()
+}

@@ -15,7 +15,7 @@ mod system;
 mod writers;
 
 pub use file_system::is_native;
-pub use files::{copy_symlink, if_found, is_link, ordinary_temporary_in, read_exact_at};
+pub use files::{can_write, copy_symlink, if_found, is_link, ordinary_temporary_in, read_exact_at};
 pub use lock::{Lock, clear_stale_git_lock};
 pub use paths::{bytes_of, find_git_dir, path_of, shown};
 pub use root::{DirEntry, Root};

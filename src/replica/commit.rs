@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use anyhow::Result;
 
-use super::due::Absent;
+use super::due::{Absent, trim_backlog};
 use super::handle::Replica;
 use super::report::CommitReport;
 use super::restored::forget_restored;
@@ -139,7 +139,8 @@ pub fn commit(txn: &mut Transaction, options: &CommitOptions) -> Result<CommitRe
         txn.append_notes(notes, "note large files that are here")?;
     } else {
         report.changes = records.iter().map(Change::from).collect();
-        report.entry = Some(txn.append(pack, records, notes, &options.message)?);
+        report.entry =
+            Some(txn.append_with(pack, (records, notes), &options.message, trim_backlog)?);
     }
     Ok(report)
 }

@@ -115,6 +115,14 @@ pub(super) fn open_due(txn: &Transaction, absent: Absent) -> Result<(OpenIndex, 
     Ok((index, wanted))
 }
 
+/// Takes out of the backlog what needs no update. After most commits that is all of it, and the
+/// update that follows then has nothing to save.
+pub(super) fn trim_backlog(txn: &mut Transaction) -> Result<()> {
+    let unmet = open_due(txn, Absent::Stub).map(|(index, wanted)| wanted.unmet(&index))?;
+    txn.clear_backlog(unmet);
+    Ok(())
+}
+
 /// How many paths an update would have to change.
 pub fn count_behind(txn: &Transaction) -> Result<usize> {
     if txn.backlog().is_empty() {

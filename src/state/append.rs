@@ -17,8 +17,19 @@ impl Transaction {
         &mut self,
         pack: Box<dyn Pack>,
         records: Vec<Record>,
-        mut notes: NewNotes,
+        notes: NewNotes,
         message: &str,
+    ) -> Result<EntryId> {
+        self.append_with(pack, (records, notes), message, |_| Ok(()))
+    }
+
+    /// `before_saving` sees the log with the entry, and its changes are saved along.
+    pub fn append_with(
+        &mut self,
+        pack: Box<dyn Pack>,
+        (records, mut notes): (Vec<Record>, NewNotes),
+        message: &str,
+        before_saving: impl FnOnce(&mut Self) -> Result<()>,
     ) -> Result<EntryId> {
         let name_key = key::name(self.id());
         if self.notes().get(&name_key) != Some(self.name()) {
@@ -31,6 +42,7 @@ impl Transaction {
         let seen = self.log().newest().map(|newest| newest.time);
         self.snapshot.journal.offer(id, entry);
         self.absorb(id, vec![Timed { time: header.timestamp, id, seen }])?;
+        before_saving(self)?;
         self.save()?;
         if !self.branch().move_tip(Some(before), id)? {
             self.settle_branch()?;

@@ -3,11 +3,12 @@
 use std::collections::BTreeMap;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
-use anyhow::{Result, bail};
+use anyhow::{Result, ensure};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::database::{Damaged, Database};
+use crate::error::{cause_of, hint_of, problem};
 use crate::model::{Hash, Lazy};
 
 /// The first byte of a key. Each says what follows it, and what the value is.
@@ -60,7 +61,8 @@ struct Open {
     has_writes: bool,
     /// The first failure of a read that could not return it.
     failure: Option<anyhow::Error>,
-    has_failed: bool,
+    /// SQLite may then have rolled back the writes before it.
+    has_failed_write: bool,
 }
 
 /// A handle on one transaction, which lazy parts of the state share.
@@ -88,7 +90,7 @@ fn unseal<T: DeserializeOwned>(key: &[u8], bytes: &[u8]) -> Result<T> {
 
 impl Rows {
     pub fn new(database: Box<dyn Database>) -> Self {
-        let open = Open { database, has_writes: false, failure: None, has_failed: false };
+        let open = Open { database, has_writes: false, failure: None, has_failed_write: false };
         Self(Arc::new(Mutex::new(open)))
     }
 
@@ -99,33 +101,26 @@ impl Rows {
     fn write(&self, change: impl FnOnce(&mut dyn Database) -> Result<()>) -> Result<()> {
         let mut open = self.open();
         open.has_writes = true;
-        change(&mut *open.database).inspect_err(|_| open.has_failed = true)
+        change(&mut *open.database).inspect_err(|_| open.has_failed_write = true)
     }
 
     /// For a read on behalf of code that cannot fail. That code goes on with an empty value, so
     /// nothing that it has derived may be used before [`Self::check`].
     pub fn deferring<T: Default>(&self, read: impl FnOnce(&Self) -> Result<T>) -> T {
         read(self).unwrap_or_else(|error| {
-            let mut open = self.open();
-            if !std::mem::replace(&mut open.has_failed, true) {
-                open.failure = Some(error);
-            }
+            self.open().failure.get_or_insert(error);
             T::default()
         })
     }
 
-    /// Fails if any write or deferred read has.
+    /// Fails if any deferred read has.
     pub fn check(&self) -> Result<()> {
-        let mut open = self.open();
-        let damage = open.failure.as_ref().and_then(|error| error.downcast_ref::<Damaged>());
-        if let Some(damage) = damage {
-            return Err((*damage).into());
-        }
-        match open.failure.take() {
-            Some(error) => Err(error),
-            None if open.has_failed => bail!("an earlier use of the replica's state has failed"),
-            None => Ok(()),
-        }
+        let open = self.open();
+        let Some(error) = &open.failure else { return Ok(()) };
+        Err(match cause_of::<Damaged>(error) {
+            Some(damage) => (*damage).into(),
+            None => problem!("{error:#}"; "{}", hint_of(error).unwrap_or("run the command again")),
+        })
     }
 
     pub fn get<T: DeserializeOwned>(&self, key: &[u8]) -> Result<Option<T>> {
@@ -223,6 +218,10 @@ impl Rows {
     /// Does nothing, and costs no sync, where nothing was written.
     pub fn commit(&self) -> Result<()> {
         self.check()?;
+        ensure!(
+            !self.open().has_failed_write,
+            "an earlier write to the replica's state has failed"
+        );
         if self.open().has_writes {
             self.write(|database| database.commit())?;
             self.open().has_writes = false;

@@ -84,14 +84,19 @@ impl Sqlite {
              PRAGMA temp_store = MEMORY; BEGIN; {SCHEMA}"
         );
         let connect = |start: &str| Self::connect(path, OpenFlags::SQLITE_OPEN_CREATE, start);
-        match connect(&start) {
+        let database = match connect(&start) {
             // As on a full disk, or in a folder that was copied here from a native file system.
             Err(error) if lacks_shared_memory(&error) => {
                 connect(&format!("PRAGMA locking_mode = EXCLUSIVE; {start}"))
             }
             other => other,
         }
-        .map_err(explain)
+        .map_err(explain)?;
+        // A flipped bit in the header can mark it as read-only.
+        if database.0.is_readonly(rusqlite::MAIN_DB).map_err(explain)? && os::can_write(path) {
+            return Err(Damaged::Database.into());
+        }
+        Ok(database)
     }
 
     /// The database goes first, since without its log it could pass for an older one.

@@ -184,7 +184,6 @@ fn undo_brings_a_settled_conflict_back() {
         (edits, "cp a.conflict.laptop a; annexlog commit"),
         (deletion, "cp a.conflict.laptop a; annexlog commit"),
         (edits, "mv other a; annexlog commit"),
-        (edits, "mv other a; cp a.conflict.laptop a; annexlog commit"),
         (edits, "rm a*; annexlog commit"),
         (edits, "mv a b; rm a.*; annexlog commit"),
         (deletion, "annexlog resolve a --keep laptop"),
@@ -203,6 +202,16 @@ fn undo_brings_a_settled_conflict_back() {
         }
         converge(&[&desktop, &laptop]);
     }
+}
+
+#[test]
+fn undo_parts_a_renamed_file_from_the_conflict_copy_that_was_written_over_it() {
+    let world = World::new();
+    let (laptop, desktop) = world.pair(&[("a", "0"), ("other", "3")]);
+    crate::conflicts::race(&laptop, "printf 1 > a", &desktop, "printf 2 > a");
+    let before = without_authors(&desktop);
+    desktop.sh("mv other a; cp a.conflict.laptop a; annexlog commit; annexlog undo");
+    assert_eq!(without_authors(&desktop), before);
 }
 
 #[test]

@@ -59,7 +59,8 @@ fn reads_and_commits_do_not_wait_for_each_other() {
     let in_its_snapshot =
         ("-P $PWD/.git/annexlog/journal -e trace=pread64 -e inject=pread64", "cat a");
     while_stopped(&laptop, in_its_snapshot, "printf newer > a; annexlog commit");
-    assert_eq!((world.top().read("out"), laptop.ok("cat a")), ("new".into(), "newer".into()));
+    assert_says(world.top().read("out"), "new");
+    assert_eq!(laptop.ok("cat a"), "newer");
 }
 
 #[test]
