@@ -24,6 +24,8 @@ struct Memory {
     private: BTreeSet<Text>,
     /// Since the last commit.
     has_lost_cache: bool,
+    /// Since the last commit, which may therefore find ignore files that the user has not seen.
+    has_crashed: bool,
     has_ever_lost_cache: bool,
 }
 
@@ -186,6 +188,7 @@ impl Oracle {
             self.note_offer(replica, (command, outcome), before, after)?;
             self.check_commit_without_rival(replica, outcome, before, after)?;
         }
+        self.memory(replica).has_crashed |= outcome.has_crashed;
         self.check_uncommitted_work(before, after)?;
         match command {
             Command::Undo => self.judge_undo(replica, outcome, before, after)?,
@@ -216,6 +219,7 @@ impl Oracle {
         after: &Folder,
     ) -> Verdict {
         let was_published = self.published.clone();
+        let has_unseen_rules = self.memory(replica).has_crashed;
         if self.has_ignore_rules {
             for (path, file) in before.files() {
                 let own_path = if file.is_stub() { behind_stub(path) } else { path };
@@ -223,6 +227,7 @@ impl Oracle {
                     || may_be_ignored(after, own_path)
                     || outcome.held_back.iter().any(|top| is_within(path, top))
                     || !outcome.has_report
+                    || has_unseen_rules
                 {
                     self.hidden.insert(file.content.clone());
                 }
@@ -247,6 +252,7 @@ impl Oracle {
                 let is_left_out = self.has_ignore_rules
                     && (may_be_ignored(before, path)
                         || may_be_ignored(after, path)
+                        || has_unseen_rules
                         || !outcome.held_back.is_empty());
                 if outcome.is_complete && !is_left_out {
                     self.committed.insert(file.content.clone());
@@ -395,7 +401,7 @@ impl Oracle {
         }
         if command.records() && outcome.has_report {
             (memory.is_current, memory.has_lost_cache) = (outcome.is_complete, false);
-            memory.agreed = after.clone();
+            (memory.agreed, memory.has_crashed) = (after.clone(), false);
             if has_ignore_rules {
                 memory.agreed.items.retain(|path, _| {
                     let is_held = outcome.held_back.iter().any(|top| is_within(path, top));
