@@ -101,7 +101,39 @@ fn due_paths(txn: &Transaction) -> Result<BTreeSet<RepoPath>> {
 
 /// The same directories of the index and of the tree. Both have been read in full.
 pub(super) fn open_due(txn: &Transaction, absent: Absent) -> Result<(OpenIndex, Wanted<'_>)> {
-    let (mut paths, tree) = (due_paths(txn)?, txn.tree());
+    let paths = due_paths(txn)?;
+    #[cfg(test)]
+    assert_nothing_missed(txn, &paths, absent)?;
+    open(txn, paths, absent)
+}
+
+/// Holds the backlog, in every step of the simulation, to a look at the whole folder.
+#[cfg(test)]
+fn assert_nothing_missed(
+    txn: &Transaction,
+    due: &BTreeSet<RepoPath>,
+    absent: Absent,
+) -> Result<()> {
+    let mut all = BTreeSet::new();
+    add_subtrees(txn, &[RepoPath::root()].into(), &mut all)?;
+    if !all.is_subset(due) {
+        let (index, wanted) = open(txn, all, absent)?;
+        let mut missed = &wanted.unmet(&index) - due;
+        // Content that came just before a crash stays a stub until the next sync has noted it.
+        missed.retain(|path| {
+            index.dirs.get(path).is_none_or(|dir| !dir.files.values().any(|file| file.is_stub()))
+        });
+        assert!(missed.is_empty(), "the backlog lacks {missed:?}");
+    }
+    Ok(())
+}
+
+fn open(
+    txn: &Transaction,
+    mut paths: BTreeSet<RepoPath>,
+    absent: Absent,
+) -> Result<(OpenIndex, Wanted<'_>)> {
+    let tree = txn.tree();
     let index = txn.index_of(paths.iter().cloned())?;
     // A directory that is open on one side only would pass for one that is to go.
     paths.extend(index.dirs.keys().cloned());

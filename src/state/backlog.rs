@@ -18,7 +18,7 @@ pub enum Feature {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Backlog {
     pub is_everything: bool,
-    /// Directories that have changed in the tree.
+    /// Directories that have changed in the tree, or that the last update left unfinished.
     pub dirs: BTreeSet<DirId>,
     /// Those that have changed in the index, or that the last update left unfinished.
     pub paths: BTreeSet<RepoPath>,

@@ -141,7 +141,9 @@ impl Transaction {
 
     /// An update has been through the backlog, and has left these directories unfinished.
     pub fn clear_backlog(&mut self, unfinished: BTreeSet<RepoPath>) {
-        self.backlog = Backlog { paths: unfinished, ..Backlog::default() };
+        // One that could not be made is known by id as well, since a commit may move its parent.
+        let dirs = unfinished.iter().filter_map(|path| self.tree().find(path)).collect();
+        self.backlog = Backlog { dirs, paths: unfinished, ..Backlog::default() };
     }
 
     pub fn held_back(&self) -> Result<HeldBack> {

@@ -110,3 +110,13 @@ fn log_finds_edits_that_a_peer_made_under_an_old_path() {
         log["entries"].as_array().unwrap().iter().map(|entry| &entry["message"]).collect();
     assert_eq!(messages, ["edit", "rename", "move", ""]);
 }
+
+#[test]
+fn a_directory_that_could_not_be_made_follows_its_parent() {
+    let world = World::new();
+    let (laptop, desktop) = world.pair(&[("a/file", "1"), ("b", "2")]);
+    laptop.sh("mkdir a/new; echo 3 > a/new/file; annexlog sync");
+    desktop.sh("mv a c; mv b a; git fetch -q; ! annexlog merge");
+    desktop.ok("commit");
+    assert_eq!(desktop.read("c/new/file"), "3\n");
+}
