@@ -1,7 +1,7 @@
 //! Lists entries, and follows a path back through them.
 
 use super::change::Change;
-use super::walk::walk;
+use super::walk::{Walk, walk};
 use crate::error::refuse;
 use crate::model::notes::NewNotes;
 use crate::model::{Entry, EntryId, Record, ReplicaId, RepoPath, Timestamp, VersionId, quote};
@@ -63,7 +63,12 @@ impl Trail {
                 Record::Copied(copy) if copy.rename => Some(copy.from.path()),
                 _ => None,
             };
-            let earlier = from.as_ref().and_then(|from| self.path.rebase(&record.path(), from));
+            // A file that was renamed carries nothing along, though a directory may have its name now.
+            let carries = matches!(record, Record::Moved { .. }) || record.path() == self.path;
+            let earlier = from
+                .as_ref()
+                .filter(|_| carries)
+                .and_then(|from| self.path.rebase(&record.path(), from));
             carried.extend(earlier.clone().map(|earlier| (record.path(), earlier)));
             earlier.is_some()
                 || from.iter().chain([&record.path()]).any(|path| path.is_within(&self.path))
@@ -77,6 +82,28 @@ impl Trail {
 }
 
 fn matching_entries(
+    snapshot: &Snapshot,
+    query: &LogQuery,
+    take: impl FnMut(Timed, Entry),
+) -> Result<()> {
+    matching_in(walk(snapshot, [query.path.clone()])?, snapshot, query, take)
+}
+
+/// The simulation holds the index of paths to a reading of the whole log.
+#[cfg(test)]
+pub fn check_log_of(snapshot: &Snapshot, path: &RepoPath) -> Result<()> {
+    let query = LogQuery { path: path.clone(), ..LogQuery::default() };
+    let (mut indexed, mut whole) = (Vec::new(), Vec::new());
+    matching_entries(snapshot, &query, |_, entry| indexed.extend(entry.records))?;
+    let all = super::walk_all(snapshot);
+    matching_in(all, snapshot, &query, |_, entry| whole.extend(entry.records))?;
+    let missed = whole.iter().find(|record| !indexed.contains(record));
+    anyhow::ensure!(indexed == whole, "the log of {path} differs, and lacks {missed:?}");
+    Ok(())
+}
+
+fn matching_in(
+    entries: Walk<'_>,
     snapshot: &Snapshot,
     query: &LogQuery,
     mut take: impl FnMut(Timed, Entry),
@@ -93,7 +120,7 @@ fn matching_entries(
     let mut trail = (!query.path.is_root())
         .then(|| Trail { path: query.path.clone(), files: here.into_iter().collect() });
     let mut count = 0;
-    for next in walk(snapshot, [query.path.clone()])? {
+    for next in entries {
         let (timed, mut entry) = next?;
         if query.limit.is_some_and(|limit| count >= limit) {
             break;

@@ -13,6 +13,8 @@ mod when;
 
 pub use change::{Change, ItemKind, Op};
 pub use conflicts::{ConflictCopy, LostTo, conflicts};
+#[cfg(test)]
+pub use log::check_log_of;
 pub use log::{LogEntry, LogQuery, log, log_sections};
 pub use resolve::{Contest, Resolution};
 pub use undo::plan_undo;

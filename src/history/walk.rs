@@ -4,9 +4,9 @@ use std::collections::BTreeSet;
 
 use anyhow::Result;
 
-use crate::model::{Entry, Record, RepoPath};
-use crate::replay::Timed;
-use crate::state::{Filed, Snapshot, origin_of, read_known};
+use crate::model::{DirId, Entry, Record, RepoPath};
+use crate::replay::{Listing, Timed};
+use crate::state::{Filed, Snapshot, dirs_of, origin_of, read_known};
 
 /// Past so many paths, reading the whole log is about as quick as looking each one up.
 const MOST_PATHS: usize = 256;
@@ -24,7 +24,9 @@ pub fn walk_all(snapshot: &Snapshot) -> Walk<'_> {
 
 /// Where else a record says that the things at `path` have been, or have come from.
 fn other_names(record: &Record, path: &RepoPath) -> Vec<RepoPath> {
-    let Some(from) = origin_of(record) else { return Vec::new() };
+    // The deletion of a conflict copy has two paths as well.
+    let slot = || Some(record.place().path()).filter(|slot| *slot != record.path());
+    let Some(from) = origin_of(record).or_else(slot) else { return Vec::new() };
     let across = |here: &RepoPath, there: &RepoPath| {
         path.rebase(here, there).or_else(|| here.is_within(path).then(|| there.clone()))
     };
@@ -32,11 +34,49 @@ fn other_names(record: &Record, path: &RepoPath) -> Vec<RepoPath> {
     across(&to, &from).into_iter().chain(across(&from, &to).filter(|_| !is_copy)).collect()
 }
 
+/// `path` under each name of `dirs`, which are at or above it. Replay renames a directory whose
+/// name is taken, so that only its id ties the two names together.
+fn through_dirs(
+    snapshot: &Snapshot,
+    path: &RepoPath,
+    dirs: BTreeSet<(DirId, RepoPath)>,
+) -> Result<Vec<RepoPath>> {
+    let mut paths = Vec::new();
+    for (id, here) in dirs {
+        paths.extend(
+            snapshot.paths_of_dir(id)?.iter().filter_map(|there| path.rebase(&here, there)),
+        );
+    }
+    Ok(paths)
+}
+
+/// What records may call the things that are at `paths` now.
+fn recorded_names(snapshot: &Snapshot, paths: BTreeSet<RepoPath>) -> Result<Vec<RepoPath>> {
+    let tree = snapshot.tree();
+    let parents = paths.iter().filter_map(|path| tree.find(&path.parent()?));
+    let listing = Listing::of_ids(tree, snapshot.notes(), BTreeSet::from_iter(parents));
+    let mut names = Vec::new();
+    for path in paths {
+        let conflict = listing.get(&path).and_then(|file| file.conflict.as_ref());
+        let slot = conflict.zip(path.parent()).map(|(conflict, dir)| dir.join(conflict.beside));
+        for path in slot.into_iter().chain([path]) {
+            let dirs = path.ancestors().filter_map(|dir| Some((tree.find(&dir)?, dir)));
+            names.extend(through_dirs(snapshot, &path, dirs.collect())?);
+            names.push(path);
+        }
+    }
+    Ok(names)
+}
+
 /// At least every record about the files and directories at or under `paths`, under any name that
 /// a replica has had for them, and about what they were copied from. Other records may be left
 /// out, so the cost follows the history of those paths.
 pub fn walk(snapshot: &Snapshot, paths: impl IntoIterator<Item = RepoPath>) -> Result<Walk<'_>> {
-    let mut pending: Vec<RepoPath> = paths.into_iter().collect();
+    let paths = BTreeSet::from_iter(paths);
+    if paths.len() > MOST_PATHS {
+        return Ok(walk_all(snapshot));
+    }
+    let mut pending = recorded_names(snapshot, paths)?;
     let (mut done, mut filed) = (BTreeSet::new(), Filed::new());
     while let Some(path) = pending.pop() {
         if path.ancestors().any(|above| done.contains(&above)) {
@@ -45,10 +85,14 @@ pub fn walk(snapshot: &Snapshot, paths: impl IntoIterator<Item = RepoPath>) -> R
         if path.is_root() || done.len() == MOST_PATHS {
             return Ok(walk_all(snapshot));
         }
+        let mut dirs = BTreeSet::new();
         for (entry, records) in snapshot.records_about(&path)? {
+            let above = records.values().flat_map(dirs_of).filter(|(_, dir)| path.is_within(dir));
+            dirs.extend(above.map(|(id, dir)| (id, dir.into_owned())));
             pending.extend(records.values().flat_map(|record| other_names(record, &path)));
             filed.entry(entry).or_default().extend(records);
         }
+        pending.extend(through_dirs(snapshot, &path, dirs)?);
         done.insert(path);
     }
     Ok(Box::new(filed.into_iter().rev().map(|((_, id), records)| {

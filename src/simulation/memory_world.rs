@@ -181,6 +181,10 @@ impl MemoryWorld {
             let is_same = snapshot.tree().agrees_with(&fresh.log.tree);
             ensure!(is_same, "r{replica}'s differs from replay from nothing");
         }
+        let snapshot = self.sites[&0].snapshot().unwrap();
+        for path in self.sites[&0].disk.snapshot().keys() {
+            crate::history::check_log_of(&snapshot, &RepoPath::from_checked(path.as_bytes()))?;
+        }
         Ok(())
     }
 }

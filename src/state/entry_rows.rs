@@ -3,17 +3,18 @@
 //! Git has each entry as one blob, which may hold a million records. Here they are filed by the
 //! directory in which their author had them. These rows never change once they are written.
 
-use std::collections::BTreeMap;
+use std::borrow::Cow;
+use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::Result;
 
 use super::database::Damaged;
 use super::rows::{RowKind, Rows};
 use crate::model::notes::NewNotes;
-use crate::model::{Entry, EntryId, Header, Name, Record, RepoPath, Timestamp};
+use crate::model::{DirId, Entry, EntryId, Header, Name, Record, RepoPath, Timestamp};
 use crate::replay::Timed;
 
-pub const KINDS: [RowKind; 2] = [RowKind::Entry, RowKind::Records];
+pub const KINDS: [RowKind; 3] = [RowKind::Entry, RowKind::Records, RowKind::DirPath];
 
 /// Up to so many records of one entry in one directory get a row each, so that a file's long
 /// history is not mixed with its neighbours'. More share a row, so that a big commit is quick.
@@ -57,6 +58,32 @@ pub fn origin_of(record: &Record) -> Option<RepoPath> {
     }
 }
 
+/// Each directory that a record knows by id, with the path that its author had for it.
+pub fn dirs_of(record: &Record) -> impl Iterator<Item = (DirId, Cow<'_, RepoPath>)> {
+    let own = |id: Option<DirId>| id.map(|id| (id, Cow::Owned(record.path())));
+    let others = match record {
+        Record::NewDir { id, .. } => [own(Some(*id)), None],
+        Record::DeletedDir { id, .. } => [own(*id), None],
+        Record::Moved { from, id, .. } => [own(*id), id.map(|id| (id, Cow::Borrowed(from)))],
+        Record::Copied(copy) => {
+            [copy.from.dir.map(|id| (id, Cow::Borrowed(&copy.from.dir_path))), None]
+        }
+        _ => [None, None],
+    };
+    let place = record.place();
+    let parent = place.dir.map(|id| (id, Cow::Borrowed(&place.dir_path)));
+    parent.into_iter().chain(others.into_iter().flatten()).filter(|(id, _)| *id != DirId::ROOT)
+}
+
+pub fn paths_of_dir(rows: &Rows, id: DirId) -> Result<Vec<RepoPath>> {
+    let mut paths = Vec::new();
+    rows.scan(&RowKind::DirPath.key(&[&id.0]), |path, (): ()| {
+        paths.push(RepoPath::from_checked(path));
+        Ok(())
+    })?;
+    Ok(paths)
+}
+
 fn entry_key(id: EntryId) -> Vec<u8> {
     RowKind::Entry.key(&[&id.0])
 }
@@ -66,6 +93,11 @@ pub fn file(rows: &Rows, timed: Timed, entry: &Entry) -> Result<()> {
         return Ok(());
     }
     rows.put(&entry_key(timed.id), &(timed, entry.header, &entry.message, &entry.notes))?;
+    let mut dirs = BTreeSet::new();
+    dirs.extend(entry.records.iter().flat_map(dirs_of));
+    for (id, path) in dirs {
+        rows.put(&RowKind::DirPath.key(&[&id.0, path.as_bytes()]), &())?;
+    }
     let others: Vec<(u32, (RepoPath, Name))> = (0..)
         .zip(&entry.records)
         .filter_map(|(i, record)| {

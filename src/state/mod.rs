@@ -30,7 +30,7 @@ pub use contents::Contents;
 pub use database::Damaged;
 #[cfg(test)]
 pub use database::{Database, RowVisitor};
-pub use entry_rows::{Filed, origin_of};
+pub use entry_rows::{Filed, dirs_of, origin_of};
 pub use held_back::save_held_back;
 pub use home::{Home, Host, ID_KEY, NAME_KEY, identity};
 pub use index_rows::OpenIndex;

@@ -40,6 +40,8 @@ pub enum RowKind {
     Entry,
     /// A path, a shelf and an entry's time and id: records of that entry there.
     Records,
+    /// A directory's id and a path that some record has for it.
+    DirPath,
 }
 
 impl RowKind {

@@ -180,6 +180,11 @@ impl Snapshot {
         entry_rows::records_about(&self.rows, path)
     }
 
+    /// Every path that a record has for the directory.
+    pub fn paths_of_dir(&self, id: DirId) -> Result<Vec<RepoPath>> {
+        entry_rows::paths_of_dir(&self.rows, id)
+    }
+
     /// Equal for two states that have derived the same from the log. It reads all of that.
     pub fn digest_of_replay(&self) -> Result<Hash> {
         self.rows.digest(&[&log_rows::KINDS[..], &entry_rows::KINDS].concat())

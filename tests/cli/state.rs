@@ -112,6 +112,23 @@ fn log_finds_edits_that_a_peer_made_under_an_old_path() {
 }
 
 #[test]
+fn history_reaches_through_names_that_replay_has_made_up() {
+    let world = World::new();
+    let (laptop, desktop) = world.pair(&[("d/x", "1\n2\n3\n4\n5\n")]);
+    desktop.sh("mkdir q; echo y > q/y; annexlog commit");
+    laptop.sh("mv d q; annexlog commit");
+    converge(&[&laptop, &desktop]);
+    assert_says(laptop.ok("log q~/x"), "d/x");
+    laptop.sh("sed -i 1s/$/a/ q~/x; annexlog sync");
+    desktop.sh("sed -i 5s/$/b/ q~/x; annexlog sync");
+    assert_says(desktop.sh("annexlog log q~/x.conflict.*"), "d/x");
+    desktop.ok("resolve q~/x --merge");
+    assert_eq!(desktop.read("q~/x"), "1a\n2\n3\n4\n5b\n");
+    desktop.sh("mv q~ r; annexlog commit; annexlog undo");
+    assert_eq!(desktop.paths(), ["q/", "q/y", "q~/", "q~/x"]);
+}
+
+#[test]
 fn a_directory_that_could_not_be_made_follows_its_parent() {
     let world = World::new();
     let (laptop, desktop) = world.pair(&[("a/file", "1"), ("b", "2")]);
