@@ -65,7 +65,7 @@ pub struct MemoryDisk {
 }
 
 /// What is at a path: `None` for a directory.
-pub type Snapshot = BTreeMap<String, Option<(Vec<u8>, Mode)>>;
+pub type DiskImage = BTreeMap<String, Option<(Vec<u8>, Mode)>>;
 
 fn join((dir, name): At<'_>) -> String {
     let gap: &[u8] = if dir.as_bytes().is_empty() || name.is_empty() { b"" } else { b"/" };
@@ -264,7 +264,7 @@ impl MemoryDisk {
         }
     }
 
-    pub fn snapshot(&self) -> Snapshot {
+    pub fn snapshot(&self) -> DiskImage {
         let content = |node: &Node| {
             (node.stat.kind == Kind::File).then(|| (node.bytes.clone(), node.stat.stamp.mode))
         };
