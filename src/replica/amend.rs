@@ -2,8 +2,7 @@
 
 use anyhow::Result;
 
-use super::due::Absent;
-use super::handle::Replica;
+use super::handle::{Replica, Updates};
 use super::report::CommitReport;
 use super::survey::check_committed;
 use crate::branch::Pack;
@@ -14,26 +13,24 @@ use crate::model::notes::NewNotes;
 use crate::model::{Record, RepoPath};
 use crate::state::Transaction;
 
-impl Replica {
-    fn amend(
-        &self,
-        txn: &mut Transaction,
-        pack: Box<dyn Pack>,
-        records: Vec<Record>,
-        message: &str,
-    ) -> Result<CommitReport> {
-        if records.is_empty() {
-            return Ok(CommitReport { merge: self.take_news(txn), ..CommitReport::default() });
-        }
-        let changes = records.iter().map(Change::from).collect();
-        let entry = Some(txn.append(pack, records, NewNotes::new(), message)?);
-        let merge = self.update_folder(txn, Absent::Stub)?;
-        Ok(CommitReport { entry, changes, merge, ..CommitReport::default() })
+fn amend(
+    txn: &mut Transaction,
+    pack: Box<dyn Pack>,
+    records: Vec<Record>,
+    message: &str,
+) -> Result<CommitReport> {
+    if records.is_empty() {
+        return Ok(CommitReport::default());
     }
+    let changes = records.iter().map(Change::from).collect();
+    let entry = Some(txn.append(pack, records, NewNotes::new(), message)?);
+    Ok(CommitReport { entry, changes, ..CommitReport::default() })
+}
 
+impl Replica {
     /// Reverts this replica's last commit, by appending its opposite.
     pub fn undo(&self, allow_mass_delete: bool) -> Result<CommitReport> {
-        self.write(|txn| {
+        self.record_and_update(Updates::AfterAnEntry, |txn| {
             let Some(undo) = plan_undo(txn)? else { return Ok(CommitReport::default()) };
             // Counting the files reads the whole tree, so it waits until the number could matter.
             if !allow_mass_delete && is_mass_delete(undo.deleted, 0) {
@@ -44,20 +41,20 @@ impl Replica {
                 }
             }
             let (pack, message) = (txn.branch().new_pack(), format!("undo {:.12}", undo.entry));
-            let mut report = self.amend(txn, pack, undo.records, &message)?;
+            let mut report = amend(txn, pack, undo.records, &message)?;
             report.merge.failures.extend(undo.failures);
             Ok(report)
         })
     }
 
     pub fn resolve(&self, path: &RepoPath, resolution: &Resolution) -> Result<CommitReport> {
-        self.write(|txn| {
+        self.record_and_update(Updates::AfterAnEntry, |txn| {
             let contest = Contest::at(txn, path)?;
             let index = txn.index_of(path.parent())?;
             contest.paths().try_for_each(|path| check_committed(txn, &index, &path))?;
             let (pack, message) = (txn.branch().new_pack(), format!("resolve {}", contest.path()));
             let records = contest.settle(txn, resolution, &*pack)?;
-            self.amend(txn, pack, records, &message)
+            amend(txn, pack, records, &message)
         })
     }
 }

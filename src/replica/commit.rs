@@ -4,8 +4,8 @@ use std::collections::BTreeSet;
 
 use anyhow::Result;
 
-use super::due::{Absent, trim_backlog};
-use super::handle::Replica;
+use super::due::trim_backlog;
+use super::handle::{Replica, Updates};
 use super::report::CommitReport;
 use super::restored::forget_restored;
 use super::survey::{CommitOptions, survey};
@@ -147,11 +147,6 @@ pub fn commit(txn: &mut Transaction, options: &CommitOptions) -> Result<CommitRe
 
 impl Replica {
     pub fn commit(&self, options: &CommitOptions) -> Result<CommitReport> {
-        self.write(|txn| {
-            let report = commit(txn, options)?;
-            let merge = self.update_folder(txn, Absent::Stub)?;
-            txn.tidy_repository();
-            Ok(CommitReport { merge, ..report })
-        })
+        self.record_and_update(Updates::Always, |txn| commit(txn, options))
     }
 }

@@ -7,7 +7,7 @@ use anyhow::Result;
 
 use super::due::Absent;
 use super::recover;
-use super::report::MergeReport;
+use super::report::{CommitReport, MergeReport};
 use super::update;
 use crate::branch::{Branch, Repo};
 use crate::content::{Arrivals, OwnHolder, Proof};
@@ -22,6 +22,12 @@ pub struct Replica {
     home: Arc<Home>,
     /// What finishing an interrupted update has done, until a command reports it.
     unreported: Mutex<MergeReport>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum Updates {
+    Always,
+    AfterAnEntry,
 }
 
 pub fn is_replica(dir: &Path) -> bool {
@@ -131,11 +137,35 @@ impl Replica {
                 let result = txn.check().and(result)?;
                 txn.save().map(|()| result)
             });
-            match attempt.as_ref().err().and_then(cause_of::<Damaged>) {
-                Some(damage) if Rebuild::from(*damage) > rebuild => rebuild = (*damage).into(),
-                _ => return attempt,
+            let damage = attempt.as_ref().err().and_then(cause_of::<Damaged>);
+            match damage.and_then(|damage| rebuild.after(*damage)) {
+                Some(more) => rebuild = more,
+                None => return attempt,
             }
         }
+    }
+
+    /// Has `record` append an entry, and then brings the folder in line. Damage that only the
+    /// update meets does not make it record again, which for an undo would undo the undo.
+    pub(super) fn record_and_update(
+        &self,
+        updates: Updates,
+        mut record: impl FnMut(&mut Transaction) -> Result<CommitReport>,
+    ) -> Result<CommitReport> {
+        let mut recorded = CommitReport::default();
+        let merge = self.write(|txn| {
+            if recorded.entry.is_none() {
+                recorded = record(txn)?;
+            }
+            if recorded.entry.is_none() && updates == Updates::AfterAnEntry {
+                return Ok(self.take_news(txn));
+            }
+            let merge = self.update_folder(txn, Absent::Stub)?;
+            txn.tidy_repository();
+            Ok(merge)
+        })?;
+        recorded.merge.then(merge);
+        Ok(recorded)
     }
 
     fn catch_up(&self, txn: &mut Transaction, has_index: bool) -> Result<()> {

@@ -18,6 +18,8 @@ pub trait Database: Send {
     fn delete(&mut self, key: &[u8]) -> Result<()>;
     /// Deletes each key that starts with `prefix`.
     fn clear(&mut self, prefix: &[u8]) -> Result<()>;
+    /// Reads all of it, and fails if a lookup could miss a row.
+    fn check_structure(&self) -> Result<()>;
     /// Atomic, and durable on return. The next transaction begins at once.
     fn commit(&mut self) -> Result<()>;
 }

@@ -11,6 +11,7 @@ use anyhow::{Context, Result};
 use super::database::Database;
 use super::site::{Cache, DATABASE_FILE, GrowingFile, Site, SiteLock};
 use super::sqlite::Sqlite;
+use super::sqlite_files;
 use crate::branch::{Branch, Repo};
 use crate::error::Hint;
 use crate::folder::Disk;
@@ -88,7 +89,7 @@ impl Site for LocalSite {
 
     fn discard_database(&self) -> Result<()> {
         os::failpoint::before_write()?;
-        Ok(Sqlite::discard(&self.database())?)
+        Ok(sqlite_files::discard(&self.database())?)
     }
 
     fn cache(&self) -> &dyn Cache {

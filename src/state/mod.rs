@@ -23,6 +23,7 @@ mod rows;
 mod site;
 mod snapshot;
 mod sqlite;
+mod sqlite_files;
 mod transaction;
 
 pub use backlog::Feature;

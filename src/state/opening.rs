@@ -27,11 +27,15 @@ pub enum Rebuild {
     Everything,
 }
 
-impl From<Damaged> for Rebuild {
-    fn from(damage: Damaged) -> Self {
-        match damage {
-            Damaged::Journal => Self::Replay,
-            Damaged::Database => Self::Everything,
+impl Rebuild {
+    /// What to try after this one has met damage. The index goes last, since nothing else knows
+    /// what the user has not committed.
+    pub fn after(self, damage: Damaged) -> Option<Self> {
+        match (self, damage) {
+            (Self::Nothing, Damaged::Journal) => Some(Self::Replay),
+            (Self::Nothing | Self::Replay, Damaged::Database) => Some(Self::Log),
+            (Self::Log, Damaged::Database) => Some(Self::Everything),
+            _ => None,
         }
     }
 }
@@ -66,6 +70,9 @@ impl Transaction {
             site.discard_database()?;
         }
         let rows = Rows::new(site.write_database()?);
+        if rebuild == Rebuild::Log {
+            rows.check_structure()?;
+        }
         // A state that is ahead of the objects cannot say what the folder has committed.
         let saved = Head::read(&rows)?.filter(|head| branch.has_commit(head.tip));
         let mut released = None;

@@ -205,6 +205,10 @@ impl Rows {
         Ok(has_changed || !stored.is_empty())
     }
 
+    pub fn check_structure(&self) -> Result<()> {
+        self.open().database.check_structure()
+    }
+
     /// Equal for two databases whose rows of these kinds are.
     pub fn digest(&self, kinds: &[RowKind]) -> Result<Hash> {
         let mut hasher = blake3::Hasher::new();

@@ -137,3 +137,90 @@ fn a_directory_that_could_not_be_made_follows_its_parent() {
     desktop.ok("commit");
     assert_eq!(desktop.read("c/new/file"), "3\n");
 }
+
+/// The first byte of the keys of some kinds of row.
+const TRACKED_FILES: u8 = 4;
+const SLOTS: u8 = 6;
+const RECORDS: u8 = 12;
+
+fn database(folder: &Folder<'_>) -> rusqlite::Connection {
+    rusqlite::Connection::open(folder.root.join(".git/annexlog/state")).unwrap()
+}
+
+fn spoil_values(folder: &Folder<'_>, kind: u8) {
+    let sql = "UPDATE rows SET value = x'0000000000' WHERE substr(key, 1, 1) = ?1";
+    assert_ne!(database(folder).execute(sql, [[kind]]).unwrap(), 0);
+}
+
+#[test]
+fn an_undo_that_meets_damage_is_made_once() {
+    let world = World::new();
+    let (laptop, _) = world.pair(&[("d/f", "good")]);
+    laptop.sh("printf bad > d/f; annexlog commit");
+    spoil_values(&laptop, TRACKED_FILES);
+    laptop.ok("undo");
+    assert_eq!(laptop.json("log")["entries"].as_array().unwrap().len(), 3);
+    assert_eq!(laptop.ok("cat d/f"), "good");
+}
+
+#[test]
+fn damage_to_what_comes_from_the_log_leaves_the_index() {
+    let world = World::new();
+    let (_, desktop) = world.pair(&[("edited", "0"), ("gone", "1")]);
+    desktop.sh("echo mine > edited; rm gone");
+    spoil_values(&desktop, RECORDS);
+    assert_says(desktop.ok("log gone"), "gone");
+    assert_eq!(desktop.commit(), ["modified edited", "deleted gone"]);
+}
+
+#[test]
+fn a_flipped_bit_in_a_key_hides_no_row() {
+    for (kind, offset) in [(SLOTS, 0), (SLOTS, 5), (SLOTS, 12), (TRACKED_FILES, 7)] {
+        let world = World::new();
+        let (laptop, desktop) = world.pair(&[("d/1", "1"), ("d/2", "2")]);
+        let sql = "SELECT max(key), (SELECT rootpage FROM sqlite_master WHERE type = 'index')
+                   FROM rows WHERE substr(key, 1, 1) = ?1";
+        let (key, page): (Vec<u8>, u32) =
+            database(&desktop).query_row(sql, [[kind]], |row| row.try_into()).unwrap();
+        flip_a_bit(&desktop.root.join(".git/annexlog/state"), |bytes| {
+            let start = (page as usize - 1) * 8192;
+            start + bytes[start..].windows(key.len()).position(|it| it == key).unwrap() + offset
+        });
+        laptop.sh("printf 3 > d/3; annexlog sync");
+        desktop.ok("sync");
+        assert_eq!((desktop.tree(), desktop.records()), (laptop.tree(), laptop.records()));
+    }
+}
+
+#[test]
+fn a_copy_made_of_hard_links_has_a_state_of_its_own() {
+    let world = World::new();
+    let (laptop, desktop) = world.pair(&[("f", "1"), ("g", "2")]);
+    world.top().sh("cp -al laptop snapshot");
+    desktop.sh("echo peer > f; echo n > n; rm g; annexlog sync");
+    laptop.ok("sync");
+    world.folder("snapshot").ok("log");
+    desktop.sh("echo later > f; rm n; annexlog sync");
+    laptop.ok("sync");
+    assert_eq!((laptop.tree(), laptop.records()), (desktop.tree(), desktop.records()));
+}
+
+#[test]
+fn the_database_is_as_open_as_the_umask_says() {
+    let world = World::new();
+    let script = "umask 002; annexlog -q init; stat -c %a .git/annexlog/state";
+    assert_eq!(world.folder("shared").sh(script), "664\n");
+}
+
+#[test]
+fn a_path_too_long_for_the_database_is_refused_with_a_remedy() {
+    let world = World::new();
+    let (laptop, _) = world.pair(&[("gone", "1")]);
+    let above = format!("{0}/{0}", "x".repeat(230));
+    let name = "y".repeat(481 - world.path(&above).as_os_str().len().min(479) - 1);
+    laptop.sh(&format!("rm gone; mkdir -p ../{above}; mv ../laptop ../{above}/{name}"));
+    let error = world.folder(&format!("{above}/{name}")).fails("commit");
+    assert_says(error, "move the folder");
+    world.top().sh(&format!("mv {above}/{name} laptop"));
+    assert_eq!(laptop.commit(), ["deleted gone"]);
+}

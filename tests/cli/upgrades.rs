@@ -169,3 +169,13 @@ fn uncommitted_work_of_state_1_outlives_a_stop_at_every_write() {
 fn an_interrupted_update_of_state_1_outlives_a_stop_at_every_write() {
     assert!(INTERRUPTED.stop_at_every_write("commit") > 8);
 }
+
+#[test]
+fn state_1_wins_over_the_log_of_a_database_that_it_has_replaced() {
+    let world = World::new();
+    let laptop = EDITED.unpack(&world);
+    let other = rusqlite::Connection::open(world.path("other")).unwrap();
+    other.execute_batch("PRAGMA journal_mode = WAL; CREATE TABLE stale (a)").unwrap();
+    laptop.sh("cp ../../other-wal .git/annexlog/state-wal");
+    EDITED.check_status(&laptop, "beside a stale log");
+}

@@ -75,6 +75,10 @@ impl Database for Uncommitted {
         Ok(())
     }
 
+    fn check_structure(&self) -> Result<()> {
+        Ok(())
+    }
+
     fn commit(&mut self) -> Result<()> {
         self.database.budget.spend()?;
         self.overwritten.clear();
