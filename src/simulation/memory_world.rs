@@ -241,7 +241,7 @@ impl World for MemoryWorld {
     ) -> Outcome {
         let (site, writes) =
             (self.site_with_latest_time(replica), crash_after.unwrap_or(u32::MAX as usize));
-        let outcome = match site.crash_after(writes, clock, |replica| execute(replica, command)) {
+        match site.crash_after(writes, clock, |replica| execute(replica, command)) {
             Some(Ok(outcome)) => outcome,
             Some(Err(error)) => {
                 Outcome { complaints: format!("({error:#})"), ..Outcome::default() }
@@ -250,8 +250,7 @@ impl World for MemoryWorld {
                 let complaints = format!("and dies after {writes} writes");
                 Outcome { has_crashed: true, complaints, ..Outcome::default() }
             }
-        };
-        outcome
+        }
     }
 
     fn add_remote(&mut self, replica: usize, remote: Remote) {
