@@ -68,6 +68,10 @@ impl Suspect {
                 Record::Deleted { was: Some(was), .. } if self.versions.contains(&was.version) => {
                     gone += 1
                 }
+                // After a crash or a lost cache, a record may not name the version that it removes.
+                Record::Deleted { at, was: None, .. } => {
+                    gone += usize::from(at.dir.is_some_and(|dir| self.dirs.contains(&dir)))
+                }
                 Record::Modified { was: Some(was), .. } => {
                     differs |= self.versions.contains(&was.version)
                 }

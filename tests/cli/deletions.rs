@@ -106,6 +106,18 @@ fn nothing_gets_an_unplugged_disk_past_the_guard() {
 }
 
 #[test]
+fn an_unplugged_file_of_unknown_version_is_guarded_too() {
+    let world = World::new();
+    let (laptop, desktop) = world.pair(&[("disk/", "")]);
+    desktop.sh("echo theirs > disk/photo; annexlog sync");
+    let script = "mount -t tmpfs none disk; echo mine > disk/photo; git fetch -q
+                  annexlog merge || true; rm -r .git/annexlog; annexlog merge || true
+                  umount disk; annexlog commit 2>&1 || true";
+    let Some(said) = with_mounts(&laptop, script) else { return };
+    assert_says(said, "nothing was committed");
+}
+
+#[test]
 fn a_bind_mount_is_guarded_like_a_disk() {
     let world = World::new();
     let (laptop, _) = world.pair(&[("disk/", "")]);
