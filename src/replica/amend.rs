@@ -2,6 +2,7 @@
 
 use anyhow::Result;
 
+use super::due::trim_backlog;
 use super::handle::{Replica, Updates};
 use super::report::CommitReport;
 use super::survey::check_committed;
@@ -23,7 +24,8 @@ fn amend(
         return Ok(CommitReport::default());
     }
     let changes = records.iter().map(Change::from).collect();
-    let entry = Some(txn.append(pack, records, NewNotes::new(), message)?);
+    // Trimming reads what the update will need, so damage there shows before the entry is saved.
+    let entry = Some(txn.append_with(pack, (records, NewNotes::new()), message, trim_backlog)?);
     Ok(CommitReport { entry, changes, ..CommitReport::default() })
 }
 

@@ -160,7 +160,7 @@ fn an_undo_that_meets_damage_is_made_once() {
     spoil_values(&laptop, TRACKED_FILES);
     laptop.ok("undo");
     assert_eq!(laptop.json("log")["entries"].as_array().unwrap().len(), 3);
-    assert_eq!(laptop.ok("cat d/f"), "good");
+    assert_eq!((laptop.ok("cat d/f"), laptop.read("d/f")), ("good".into(), "good".into()));
 }
 
 #[test]
