@@ -133,6 +133,8 @@ impl<'a> Player<'a> {
         if command.records() && outcome.has_report {
             machine.held_back.clone_from(&outcome.held_back);
         }
+        // For all that an update can see, a disk that is away has ignored files.
+        self.oracle.has_ignore_rules |= machine.disk != Disk::None && !outcome.held_back.is_empty();
         self.oracle.judge(at, (&command, &outcome), (&before, &machine.folder))?;
         let must_report = command.records() || matches!(command, Command::Merge | Command::Status);
         if must_report
