@@ -40,11 +40,12 @@ fn covers(folder: &Folder, dir: &str, name: &str, is_dir: bool) -> bool {
 }
 
 /// A name of annexlog's making goes by the one that it was made from, and a user cannot always
-/// tell who made a name. So this holds only if the rules cover both.
+/// tell who made a name. So this holds only if the rules cover each that it may be.
 pub fn is_ignored(folder: &Folder, path: &str) -> bool {
     upwards(path).any(|path| {
         let covers = |name| covers(folder, parent(path), name, folder.has_dir(path));
-        covers(name(path)) && covers(stem(path))
+        let original = name(path).split_once(".conflict.").map(|(original, _)| original);
+        covers(name(path)) && covers(stem(path)) && original.is_none_or(covers)
     })
 }
 

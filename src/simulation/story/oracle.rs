@@ -99,6 +99,16 @@ impl Oracle {
         (memory.is_current, memory.undo_gives) = (false, None);
     }
 
+    /// To a commit, what was moved onto the disk since the last one has left the folder.
+    pub fn note_unplugging(&mut self, replica: usize, with_disk: &Folder) {
+        for (path, file) in with_disk.files().filter(|(path, _)| is_within(path, MOUNT_POINT)) {
+            if self.memories[&replica].agreed.file(path) != Some(file) {
+                self.hidden.insert(file.content.clone());
+            }
+        }
+        self.note_disturbance(replica);
+    }
+
     pub fn note_lost_cache(&mut self, replica: usize) {
         let memory = self.memory(replica);
         (memory.has_lost_cache, memory.has_ever_lost_cache) = (true, true);

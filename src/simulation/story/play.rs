@@ -233,7 +233,7 @@ impl<'a> Player<'a> {
             self.machines[at].disk = Disk::Unplugged;
             self.world.inject(at, Fault::Unplug);
             self.machines[at].with_disk = self.look(at);
-            self.oracle.note_disturbance(at);
+            self.oracle.note_unplugging(at, &self.machines[at].with_disk);
         }
     }
 
