@@ -10,7 +10,7 @@ use super::ignore_rules::mark_ignored;
 use super::index::{Index, TrackedDir};
 use super::plan::{Put, Wanted};
 use super::tracked::Tracked;
-use super::updater::{Attempt, Obstacle, Source, Updated, Updater};
+use super::updater::{Attempt, Obstacle, Pass, Source, Updated, Updater};
 use super::writing::Disk;
 use crate::model::RepoPath;
 
@@ -45,7 +45,7 @@ pub fn update(
     for path in &wanted.too_deep {
         updater.block(path.clone(), Obstacle::Failed.into());
     }
-    if source.is_resuming() {
+    if updater.is_resuming() {
         updater.doubt_blocked();
     }
     disk.flush_dirs(&updater.touched)?;
@@ -119,12 +119,14 @@ impl Updater<'_> {
             self.disk.rename((&from_dir, from_name.as_bytes()), (&to_dir, to_name.as_bytes()))?;
         }
         self.index.move_dir(from, to);
-        if !is_done && self.source.is_resuming() {
+        // A move that the first pass has made came before any removal. One that a later pass has
+        // made may not have.
+        if self.source.pass() == Pass::ResumedAgain || (!is_done && self.is_resuming()) {
             self.forget_missing(to);
         }
         self.index.held_back.follow(from, to);
         // After a crash, a path may be where an earlier try has brought it already.
-        if !self.source.is_resuming() {
+        if !self.is_resuming() {
             self.index.held_back.0.retain(|path, _| !path.is_within(from));
         }
         self.touched = std::mem::take(&mut self.touched)

@@ -44,5 +44,5 @@ pub use plan::{Presence, Wanted};
 pub use record::{Changes, is_mass_delete, record, refresh_stamps};
 pub use scan::{Extent, Scope, scan};
 pub use tracked::Tracked;
-pub use updater::{Blocked, Obstacle, Source, Updated};
+pub use updater::{Blocked, Obstacle, Pass, Source, Updated};
 pub use writing::Disk;

@@ -21,7 +21,7 @@ impl Updater<'_> {
             self.disk.remove_file(expendable.if_unchanged(self.disk)?)?;
             self.result.removed += 1;
         } else if !file.is_ignored
-            && !self.source.is_resuming()
+            && !self.is_resuming()
             && self.disk.stat((dir, name.as_bytes()))?.is_none()
         {
             // The user may have moved it, and the next commit must still know it under its new name.

@@ -16,6 +16,15 @@ use super::writing::Disk;
 use crate::model::{Content, Mtime, Name, RepoPath};
 use crate::progress::Progress;
 
+/// Whether an update finishes an interrupted one, which may itself have removed what is missing.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Pass {
+    First,
+    Resumed,
+    /// A resumed one was interrupted in turn.
+    ResumedAgain,
+}
+
 /// What an update needs from the rest of the replica.
 pub trait Source: Sync {
     fn keeper(&self) -> &dyn Keeper;
@@ -30,8 +39,7 @@ pub trait Source: Sync {
     fn before_changes(&self) -> Result<()>;
     /// Durable on return.
     fn save_held_back(&self, held_back: &HeldBack) -> Result<()>;
-    /// Whether this finishes an interrupted update, which may itself have removed what is missing.
-    fn is_resuming(&self) -> bool;
+    fn pass(&self) -> Pass;
     fn file_system_time(&self) -> io::Result<Mtime>;
     fn git_tracked(&self) -> &GitTracked;
     fn progress(&self) -> &dyn Progress;
@@ -134,6 +142,10 @@ impl Updater<'_> {
             self.source.before_changes()?;
         }
         Ok(())
+    }
+
+    pub fn is_resuming(&self) -> bool {
+        self.source.pass() != Pass::First
     }
 
     pub fn block(&mut self, path: RepoPath, Stop(reason, detail): Stop) {

@@ -9,15 +9,16 @@ use super::due::{Absent, open_due};
 use super::report::MergeReport;
 use crate::content::Proof;
 use crate::error::Hint;
-use crate::folder::{self, GitTracked, HeldBack, Index, Keeper, Scope, Source};
+use crate::folder::{self, GitTracked, HeldBack, Index, Keeper, Pass, Scope, Source};
 use crate::history::conflicts;
 use crate::model::{Content, Mtime, VersionId};
 use crate::progress::Progress;
 use crate::state::{Contents, Feature, Home, Site, SiteLock, Transaction, Trust, save_held_back};
 
-/// Holds the tip that an update is applying and its [`Absent`], from its first change until the
-/// index is saved.
+/// Holds the tip that an update is applying, its [`Absent`], and whether it is a resumed one, from
+/// its first change until the index is saved.
 const MARKER: &str = "updating";
+const RESUMED: &str = " resumed";
 
 fn word_for(absent: Absent) -> &'static str {
     match absent {
@@ -35,13 +36,13 @@ pub struct Supply<'a> {
     git_tracked: Option<&'a GitTracked>,
     /// What to leave in the marker before the first change.
     marker: Option<String>,
-    is_resuming: bool,
+    pass: Pass,
 }
 
 impl<'a> Supply<'a> {
     pub fn for_elsewhere(txn: &'a Transaction) -> Result<Self> {
         let (contents, home, lock) = (txn.contents()?, txn.home(), txn.lock());
-        Ok(Self { contents, home, lock, git_tracked: None, marker: None, is_resuming: false })
+        Ok(Self { contents, home, lock, git_tracked: None, marker: None, pass: Pass::First })
     }
 
     pub fn for_folder(txn: &'a Transaction) -> Result<Self> {
@@ -71,8 +72,8 @@ impl Source for Supply<'_> {
         Ok(self.home.site.cache().replace(MARKER, &[text.as_bytes()])?)
     }
 
-    fn is_resuming(&self) -> bool {
-        self.is_resuming
+    fn pass(&self) -> Pass {
+        self.pass
     }
 
     fn file_system_time(&self) -> io::Result<Mtime> {
@@ -98,17 +99,18 @@ fn apply(
     txn: &mut Transaction,
     absent: Absent,
     proofs: &[Proof],
-    is_resuming: bool,
+    pass: Pass,
 ) -> Result<MergeReport> {
-    if txn.backlog().is_empty() && !is_resuming {
+    if txn.backlog().is_empty() && pass == Pass::First {
         return Ok(MergeReport::default());
     }
     let (mut index, wanted) = open_due(txn, absent)?;
     let copies_before = conflict_copies(&index);
+    let resumed = if pass == Pass::First { "" } else { RESUMED };
     let supply = Supply {
         contents: txn.contents()?.counting_on(proofs),
-        marker: Some(format!("{} {}", txn.tip(), word_for(absent))),
-        is_resuming,
+        marker: Some(format!("{} {}{resumed}", txn.tip(), word_for(absent))),
+        pass,
         ..Supply::for_folder(txn)?
     };
     let updated = folder::update(&mut index, &wanted, txn.disk(), &supply)
@@ -135,7 +137,7 @@ pub(super) fn update(
     absent: Absent,
     proofs: &[Proof],
 ) -> Result<MergeReport> {
-    apply(txn, absent, proofs, false)
+    apply(txn, absent, proofs, Pass::First)
 }
 
 /// True also while an update is running.
@@ -149,6 +151,10 @@ pub(super) fn finish_interrupted(txn: &mut Transaction) -> Result<Option<MergeRe
     let Some(marked) = txn.home().site.cache().read(MARKER)? else { return Ok(None) };
     txn.host().progress.detail("finishing an interrupted update");
     let marked = String::from_utf8_lossy(&marked);
+    let (marked, pass) = match marked.strip_suffix(RESUMED) {
+        Some(rest) => (rest, Pass::ResumedAgain),
+        None => (&*marked, Pass::Resumed),
+    };
     let (tip, word) = marked.split_once(' ').unwrap_or_default();
     let absent = if word == word_for(Absent::Await) { Absent::Await } else { Absent::Stub };
     if let Some(tip) = tip.parse().ok().filter(|tip| txn.branch().has_commit(*tip)) {
@@ -158,5 +164,5 @@ pub(super) fn finish_interrupted(txn: &mut Transaction) -> Result<Option<MergeRe
     found.remove_litter(txn.disk());
     // The command that was stopped may have added to the backlog without saving it.
     txn.revisit(Feature::LargeFile);
-    apply(txn, absent, &[], true).map(Some)
+    apply(txn, absent, &[], pass).map(Some)
 }

@@ -75,8 +75,8 @@ impl Source for Supply<'_> {
         Ok(())
     }
 
-    fn is_resuming(&self) -> bool {
-        self.is_resuming
+    fn pass(&self) -> folder::Pass {
+        if self.is_resuming { folder::Pass::Resumed } else { folder::Pass::First }
     }
 
     fn write_content(&self, content: &Content, out: &mut dyn Write) -> Result<()> {

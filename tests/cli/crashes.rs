@@ -337,3 +337,32 @@ fn a_crash_while_a_directory_takes_a_files_name_deletes_nothing() {
         }
     }
 }
+
+#[test]
+#[cfg(debug_assertions)]
+fn two_crashes_while_a_directory_takes_a_files_name_delete_nothing() {
+    let world = World::in_memory();
+    let (laptop, desktop) = world.pair(&[("name", "0"), ("dir/a", "1"), ("dir/b", "2")]);
+    desktop.sh("rm name; mv dir name; echo edited > name/a; annexlog sync");
+    laptop.sh("git fetch -q; cp -a . ../pristine");
+    // The commit notes the inode numbers of the copy.
+    let start = || world.top().sh("rm -rf laptop; cp -a pristine laptop; annexlog -C laptop commit");
+    let dies_at = |step: u32| {
+        Run::of(laptop.command("merge").env("ANNEXLOG_CRASH_AT", step.to_string())).code.is_none()
+    };
+    let empties_the_directory = |step: &u32| {
+        start();
+        assert!(dies_at(*step));
+        laptop.paths() == ["dir/"]
+    };
+    let first = (1..).find(empties_the_directory).unwrap();
+    for second in 1.. {
+        assert!(empties_the_directory(&first));
+        let has_died = dies_at(second);
+        laptop.ok("merge");
+        assert_eq!((laptop.commit(), laptop.tree()), (vec![], desktop.tree()), "at step {second}");
+        if !has_died {
+            break;
+        }
+    }
+}
