@@ -104,6 +104,10 @@ fn is_unrelated(snapshot: &Snapshot, tip: CommitId, source: &str) -> Result<bool
     let listing = snapshot.listing_at(&RepoPath::root());
     let ours = listing.view().into_iter().map(|(_, file)| file.live.version.content);
     let ours: HashSet<Hash> = ours.filter(|c| c.size > 0).map(|c| c.blake3).collect();
+    // A log that has never had a file has nothing to mix.
+    if ours.is_empty() && last_contents(snapshot, snapshot.tip())?.is_none() {
+        return Ok(false);
+    }
     let shared = ours.intersection(&theirs).count();
     let (fewer, more) = (ours.len().min(theirs.len()), ours.len().max(theirs.len()));
     Ok(shared * 2 <= fewer || shared * 10 < more)

@@ -63,3 +63,12 @@ fn a_new_replica_a_copy_of_the_folder_and_an_empty_hub_need_no_flag() {
     club.ok("sync");
     converge(&[&copy, &club]);
 }
+
+#[test]
+fn replicas_that_have_never_had_a_file_need_no_flag() {
+    let world = World::new();
+    let (club, one, other) = (club(&world), world.replica("one"), world.replica("other"));
+    one.sh("annexlog config numcopies 2; annexlog sync");
+    other.sh("annexlog sync; git remote add club ../club.git; annexlog sync");
+    assert_eq!(other.tree(), club.tree());
+}
