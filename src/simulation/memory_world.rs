@@ -23,7 +23,7 @@ use crate::os::Kind;
 use crate::replica::Setting;
 use crate::replica::{CommitOptions, Replica};
 use crate::replica::{CommitReport, MergeReport};
-use crate::state::Site;
+use crate::state::{Host, Site};
 
 const REMOVABLE_DEVICE: u64 = 1;
 
@@ -87,6 +87,14 @@ impl Outcome {
     }
 }
 
+fn sync(replica: &Replica, remote: Remote, allow_mass_delete: bool) -> Result<Outcome> {
+    let options = CommitOptions { allow_mass_delete, ..CommitOptions::default() };
+    let report = replica.sync(&[remote.name()], &options)?;
+    let failures = report.remotes.into_iter().filter_map(|remote| remote.failure);
+    let outcome = Outcome::of_commit(report.commit).with_merge(report.merge);
+    Ok(outcome.with_failures(failures.chain(report.large.failures)))
+}
+
 fn execute(replica: &Replica, command: &Command) -> Result<Outcome> {
     let done = Outcome::done();
     Ok(match command {
@@ -95,13 +103,8 @@ fn execute(replica: &Replica, command: &Command) -> Result<Outcome> {
             let options = CommitOptions { allow_mass_delete, include, ..CommitOptions::default() };
             Outcome::of_commit(replica.commit(&options)?)
         }
-        &Command::Sync { allow_mass_delete, remote } => {
-            let options = CommitOptions { allow_mass_delete, ..CommitOptions::default() };
-            let report = replica.sync(&[remote.name()], &options)?;
-            let failures = report.remotes.into_iter().filter_map(|remote| remote.failure);
-            let outcome = Outcome::of_commit(report.commit).with_merge(report.merge);
-            outcome.with_failures(failures.chain(report.large.failures))
-        }
+        &Command::Sync { allow_mass_delete, remote } => sync(replica, remote, allow_mass_delete)?,
+        Command::JoinHub => sync(replica, Remote::Hub, true)?,
         Command::Merge => done.with_merge(replica.merge()?),
         Command::Status => replica.status().map(|_| done)?,
         Command::Undo => Outcome::of_commit(replica.undo(true)?),
@@ -241,7 +244,9 @@ impl World for MemoryWorld {
     ) -> Outcome {
         let (site, writes) =
             (self.site_with_latest_time(replica), crash_after.unwrap_or(u32::MAX as usize));
-        match site.crash_after(writes, clock, |replica| execute(replica, command)) {
+        let join = matches!(command, Command::JoinHub);
+        let host = Host { clock: Some(clock), join, ..Host::default() };
+        match site.crash_after(writes, host, |replica| execute(replica, command)) {
             Some(Ok(outcome)) => outcome,
             Some(Err(error)) => {
                 Outcome { complaints: format!("({error:#})"), ..Outcome::default() }

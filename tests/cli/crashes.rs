@@ -346,7 +346,8 @@ fn two_crashes_while_a_directory_takes_a_files_name_delete_nothing() {
     desktop.sh("rm name; mv dir name; echo edited > name/a; annexlog sync");
     laptop.sh("git fetch -q; cp -a . ../pristine");
     // The commit notes the inode numbers of the copy.
-    let start = || world.top().sh("rm -rf laptop; cp -a pristine laptop; annexlog -C laptop commit");
+    let start =
+        || world.top().sh("rm -rf laptop; cp -a pristine laptop; annexlog -C laptop commit");
     let dies_at = |step: u32| {
         Run::of(laptop.command("merge").env("ANNEXLOG_CRASH_AT", step.to_string())).code.is_none()
     };

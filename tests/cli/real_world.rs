@@ -64,6 +64,7 @@ fn command_line(command: &Command) -> String {
         Command::Sync { allow_mass_delete, remote } => {
             format!("sync {} {}", remote.name(), mass(*allow_mass_delete))
         }
+        Command::JoinHub => "sync origin --join --allow-mass-delete".into(),
         Command::Merge => "merge".into(),
         Command::Status => "status".into(),
         Command::Undo => "undo --allow-mass-delete".into(),

@@ -77,7 +77,10 @@ impl MemorySite {
 
     /// A new process, whose clock stands at `now`. It remembers nothing of those before it.
     pub fn at(self: &Arc<Self>, now: Timestamp) -> Replica {
-        let host = Host { clock: Some(now), ..Host::default() };
+        self.on(Host { clock: Some(now), ..Host::default() })
+    }
+
+    fn on(self: &Arc<Self>, host: Host) -> Replica {
         Replica::on(self.clone(), self.place.url.clone().into(), host)
     }
 
@@ -86,11 +89,11 @@ impl MemorySite {
     pub fn crash_after<T>(
         self: &Arc<Self>,
         writes: usize,
-        now: Timestamp,
+        host: Host,
         work: impl FnOnce(&Replica) -> T,
     ) -> Option<T> {
         self.disk.die_after(Some(writes));
-        let result = work(&self.at(now));
+        let result = work(&self.on(host));
         let has_died = self.disk.budget().is_overdrawn();
         self.disk.die_after(None);
         (!has_died).then_some(result)

@@ -13,6 +13,7 @@ use crate::model::{Mode, RepoPath};
 use crate::os::Kind;
 use crate::replica::CommitOptions;
 use crate::replica::Setting;
+use crate::state::Host;
 
 const FILM: &str = "a film of more than sixteen bytes";
 
@@ -90,7 +91,9 @@ fn a_sync_that_dies_at_any_write_is_finished_by_the_next() -> Result<()> {
     let (a, b, _) = pair(&Network::new(2))?;
     for writes in 0.. {
         let copy = b.duplicate();
-        let ended = copy.crash_after(writes, 10, |b| b.sync(&[], &CommitOptions::default()));
+        let ended = copy.crash_after(writes, Host { clock: Some(10), ..Host::default() }, |b| {
+            b.sync(&[], &CommitOptions::default())
+        });
         sync(&copy, 11);
         assert_eq!(copy.disk.snapshot(), a.disk.snapshot(), "after {writes} writes");
         if ended.is_some() {

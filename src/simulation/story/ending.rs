@@ -3,7 +3,7 @@
 use super::editing::Disk;
 use super::folder::{Folder, is_large, is_within, label};
 use super::ignoring::is_ignore_file;
-use super::play::{Player, STRANGER, STRANGERS_FILE};
+use super::play::{Machine, Player, STRANGER, STRANGERS_FILE};
 use super::world::{Birth, Command, FileOperation, MOUNT_POINT, Remote, Verdict};
 
 /// Each round can uncover ignore files that an ignored directory has hidden so far.
@@ -19,7 +19,12 @@ impl Player<'_> {
     fn sync_all(&mut self) -> Verdict {
         for at in self.everyone().chain(self.everyone().rev().skip(1)) {
             self.clock += 1000;
-            self.sync(at, Remote::Hub)?;
+            let outcome = self.sync(at, Remote::Hub)?;
+            // One that has synced with a peer first is no new replica any more.
+            let Machine { has_synced, has_met_peer, .. } = self.machines[at];
+            if !outcome.is_complete && !has_synced && has_met_peer {
+                self.machines[at].has_synced = self.run(at, Command::JoinHub)?.is_complete;
+            }
         }
         Ok(())
     }

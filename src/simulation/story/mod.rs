@@ -3,6 +3,7 @@
 //! The simulation and the tests of the real binary both include this folder. It uses no code of
 //! the product, so that a mistake there cannot be repeated here.
 
+mod crossings;
 mod editing;
 mod ending;
 pub mod folder;

@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::crossings::Crossings;
 use super::folder::{
     File, Folder, Text, behind_stub, is_conflict_copy, is_within, label, name, parent, stem,
 };
@@ -44,6 +45,7 @@ pub struct Oracle {
     /// Each content with a path at which the log may have it. Any other file is uncommitted work.
     recorded: BTreeSet<(Text, Text)>,
     places: Places,
+    crossings: Crossings,
     pub has_ignore_rules: bool,
 }
 
@@ -230,6 +232,9 @@ impl Oracle {
     ) -> Verdict {
         let was_published = self.published.clone();
         let has_unseen_rules = self.memory(replica).has_crashed;
+        self.crossings.note_commit(replica, &self.memories[&replica].agreed, before);
+        // An edit may follow a peer's rename to a name that is ignored here, and left alone.
+        let may_await_its_name = self.has_ignore_rules && outcome.merged > 0;
         if self.has_ignore_rules {
             for (path, file) in before.files() {
                 let own_path = if file.is_stub() { behind_stub(path) } else { path };
@@ -249,7 +254,7 @@ impl Oracle {
             }
             // An update that crashes or is blocked may not get to write it under its new name.
             let must_stay = !was_published.contains(&file.content) && outcome.is_complete;
-            if must_stay && after.count(&file.content) == 0 {
+            if must_stay && !may_await_its_name && after.count(&file.content) == 0 {
                 return Err(format!("work destroyed: {path}, {file:?}, was new and is gone"));
             }
             self.recorded.insert(recorded_as(path, file));
@@ -454,10 +459,15 @@ impl Oracle {
         }
     }
 
+    /// [`Self::check_log`] holds the others to being in the log.
+    fn must_be_in_sight(&self, content: &str) -> bool {
+        !self.given_up.contains(content) && !self.crossings.may_have_hidden(content)
+    }
+
     /// Checks a new clone, given the written contents that its log has.
     pub fn check_clone(&self, folder: &Folder, logged: &[&str]) -> Verdict {
         let is_due =
-            |content: &str| !self.given_up.contains(content) && !self.hidden.contains(content);
+            |content: &str| self.must_be_in_sight(content) && !self.hidden.contains(content);
         match logged.iter().find(|content| is_due(content) && folder.count(content) == 0) {
             Some(lost) => {
                 Err(format!("lost: nobody removed {}, and a clone lacks it", label(lost)))
@@ -473,7 +483,9 @@ impl Oracle {
 
     /// Checks the folder that all replicas have come to share, once nothing is ignored any more.
     pub fn check_end(&self, folder: &Folder) -> Verdict {
-        match self.written.difference(&self.given_up).find(|content| folder.count(content) == 0) {
+        let is_lost =
+            |content: &&Text| folder.count(content) == 0 && self.must_be_in_sight(content);
+        match self.written.iter().find(is_lost) {
             Some(lost) => {
                 Err(format!("lost: nobody removed {}, and it is out of sight", label(lost)))
             }

@@ -47,16 +47,35 @@ pub struct Places {
     removed_dirs: BTreeSet<String>,
 }
 
+/// The paths at which `one` has the common content, and `other` has no file.
+fn only_in<'a>(one: &'a Folder, other: &'a Folder) -> impl Iterator<Item = &'a Text> {
+    let common = one.files().filter(|(_, file)| *file.content == *COMMON);
+    common.map(|(path, _)| path).filter(|path| other.file(path).is_none())
+}
+
 impl Places {
+    /// A commit sees two moves in a row as one.
+    fn note_file_move(&mut self, from: &str, to: &str) {
+        let earlier = self.file_moves.iter().filter(|(_, stop)| stop == from);
+        let starts: Vec<String> = earlier.map(|(start, _)| start.clone()).collect();
+        self.file_moves.extend(starts.into_iter().chain([from.into()]).map(|at| (at, to.into())));
+    }
+
     /// Notes that a user has turned `before` into `after`, with these moves among the means.
     pub fn note(&mut self, before: &Folder, after: &Folder, moves: &[(String, String)]) {
         for (from, to) in moves {
             if before.has_dir(from) {
                 self.dir_renames.push((stem(from).into(), stem(to).into()));
             } else {
-                self.file_moves.push((from.clone(), to.clone()));
+                self.note_file_move(from, to);
                 self.vacated.push(place_of(from));
             }
+        }
+        // A restore or an undo names no moves, and this content cannot be followed by itself.
+        for (from, to) in only_in(before, after).flat_map(|from| {
+            only_in(after, before).filter(|_| moves.is_empty()).map(move |to| (from, to))
+        }) {
+            self.note_file_move(from, to);
         }
         let has_moved = |path: &str| moves.iter().any(|(from, _)| is_within(path, from));
         for (one, other) in [(before, after), (after, before)] {

@@ -29,6 +29,7 @@ pub struct Machine {
     entries: Vec<String>,
     paths: BTreeSet<Text>,
     pub has_synced: bool,
+    pub has_met_peer: bool,
     /// It shares its id with a copy, so its user cannot know what an undo would revert.
     has_twin: bool,
     /// The next command will finish a crashed one, or rebuild the cache.
@@ -165,6 +166,9 @@ impl<'a> Player<'a> {
     fn connect(&mut self, at: usize, remote: Remote) {
         if self.machines[at].remotes.insert(remote) {
             self.world.add_remote(at, remote);
+        }
+        if let Remote::Peer(peer) = remote {
+            [at, peer].into_iter().for_each(|one| self.machines[one].has_met_peer = true);
         }
     }
 

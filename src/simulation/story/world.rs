@@ -63,6 +63,8 @@ pub enum Command {
         allow_mass_delete: bool,
         remote: Remote,
     },
+    /// `sync --join` with the hub.
+    JoinHub,
     Merge,
     Status,
     Undo,
@@ -87,7 +89,7 @@ pub enum Command {
 impl Command {
     /// Whether it commits what the user has done to the folder.
     pub fn records(&self) -> bool {
-        matches!(self, Self::Commit { .. } | Self::Sync { .. })
+        matches!(self, Self::Commit { .. } | Self::Sync { .. } | Self::JoinHub)
     }
 }
 

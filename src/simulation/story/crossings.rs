@@ -1,0 +1,46 @@
+//! The one race in which a version that nobody removed stays only in the log.
+//!
+//! An edit follows a peer's rename, and replay counts equal versions under one name as one. So if
+//! one commit gives a name other content, and has its old or its new content under a second name
+//! too, a peer's rename can bring the two together, and one closes the other.
+
+use std::collections::BTreeSet;
+
+use super::folder::{Folder, Text, stem};
+
+#[derive(Default)]
+pub struct Crossings {
+    /// Who gave which name other content, and the old or new content if it changed its name then.
+    refills: BTreeSet<(usize, String, Text)>,
+    /// Who has taken a file away from which name, perhaps by a rename.
+    sources: BTreeSet<(usize, String)>,
+}
+
+impl Crossings {
+    /// A commit on `replica` has found `now`, where the one before it had left `agreed`.
+    pub fn note_commit(&mut self, replica: usize, agreed: &Folder, now: &Folder) {
+        let (agreed, now) = (agreed.filled(), now.filled());
+        for (path, old) in agreed.files() {
+            let new = now.file(path);
+            if new.is_some_and(|new| new.content == old.content) {
+                continue;
+            }
+            if new.is_none() || now.count(&old.content) > 0 {
+                self.sources.insert((replica, stem(path).into()));
+            }
+            let Some(new) = new else { continue };
+            for (content, folder) in [(&old.content, &now), (&new.content, &agreed)] {
+                if folder.count(content) > 0 {
+                    self.refills.insert((replica, stem(path).into(), content.clone()));
+                }
+            }
+        }
+    }
+
+    pub fn may_have_hidden(&self, content: &str) -> bool {
+        let mut refills = self.refills.iter().filter(|(_, _, moved)| **moved == *content);
+        refills.any(|(replica, name, _)| {
+            self.sources.iter().any(|(peer, source)| peer != replica && source == name)
+        })
+    }
+}
