@@ -17,7 +17,7 @@ mod writers;
 pub use file_system::is_native;
 pub use files::{can_write, copy_symlink, if_found, is_link, ordinary_temporary_in, read_exact_at};
 pub use lock::{Lock, clear_stale_git_lock};
-pub use paths::{bytes_of, find_git_dir, path_of, shown};
+pub use paths::{bytes_of, find_git_dir, path_of, short_path_to, shown};
 pub use root::{DirEntry, Root};
 pub use rustix::io::Errno;
 pub use stat::{Identity, Kind, Stamp, Stat};

@@ -1,8 +1,14 @@
 //! Paths as bytes, and as people and git read them.
 
+use std::collections::BTreeMap;
 use std::ffi::OsStr;
+use std::fs::File;
+use std::io;
+use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
+use std::sync::{Mutex, PoisonError};
 
 pub fn path_of(bytes: &[u8]) -> &Path {
     Path::new(OsStr::from_bytes(bytes))
@@ -21,4 +27,14 @@ pub fn shown(path: &Path) -> String {
 pub fn find_git_dir(path: &Path) -> Option<PathBuf> {
     let spellings = [path.join(".git"), path.into(), path.with_added_extension("git")];
     spellings.into_iter().find(|dir| dir.join("HEAD").is_file() && dir.join("objects").is_dir())
+}
+
+/// A path of a few bytes that leads to `dir`, in this process and for as long as it lives.
+pub fn short_path_to(dir: &Path) -> io::Result<PathBuf> {
+    static HELD: Mutex<BTreeMap<(u64, u64), File>> = Mutex::new(BTreeMap::new());
+    let dir = File::open(dir)?;
+    let meta = dir.metadata()?;
+    let mut held = HELD.lock().unwrap_or_else(PoisonError::into_inner);
+    let handle = held.entry((meta.dev(), meta.ino())).or_insert(dir).as_raw_fd();
+    Ok(format!("/proc/self/fd/{handle}").into())
 }

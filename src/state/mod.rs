@@ -17,6 +17,7 @@ mod journal;
 mod kinship;
 mod local_site;
 mod log_rows;
+mod long_paths;
 mod migration;
 mod opening;
 mod rows;

@@ -13,6 +13,7 @@ use anyhow::Result;
 use rusqlite::{Connection, ErrorCode, OpenFlags, OptionalExtension, Row, ToSql, ffi};
 
 use super::database::{Damaged, Database, RowVisitor};
+use super::long_paths::opener;
 use super::sqlite_files::{self, PAGE_SIZE};
 use crate::error::with_hint;
 use crate::os;
@@ -65,9 +66,11 @@ fn end_of(prefix: &[u8]) -> Vec<u8> {
 }
 
 impl Sqlite {
-    fn connect(path: &Path, start: &str) -> rusqlite::Result<Self> {
-        let flags = OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX;
-        let connection = Connection::open_with_flags(path, flags)?;
+    fn connect(
+        open: impl Fn(OpenFlags) -> rusqlite::Result<Connection>,
+        start: &str,
+    ) -> rusqlite::Result<Self> {
+        let connection = open(OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX)?;
         connection.busy_timeout(PATIENCE)?;
         connection.execute_batch(start)?;
         Ok(Self { connection, sound_gaps: RefCell::default() })
@@ -76,7 +79,7 @@ impl Sqlite {
     /// Fails if there is none.
     pub fn read(path: &Path) -> Result<Self> {
         sqlite_files::check(path)?;
-        Self::connect(path, "PRAGMA query_only = ON; BEGIN").map_err(explain)
+        Self::connect(opener(path)?, "PRAGMA query_only = ON; BEGIN").map_err(explain)
     }
 
     /// Makes it if there is none.
@@ -93,7 +96,8 @@ impl Sqlite {
             "PRAGMA page_size = {PAGE_SIZE}; {journal}; PRAGMA synchronous = FULL; \
              PRAGMA temp_store = MEMORY; BEGIN; {SCHEMA}"
         );
-        let connect = |start: &str| Self::connect(path, start);
+        let open = opener(path)?;
+        let connect = |start: &str| Self::connect(&open, start);
         let database = match connect(&start) {
             // As on a full disk, or in a folder that was copied here from a native file system.
             Err(error) if lacks_shared_memory(&error) => {

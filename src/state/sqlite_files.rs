@@ -10,13 +10,10 @@ use std::path::{Path, PathBuf};
 use anyhow::Result;
 
 use super::database::Damaged;
-use crate::error::refuse;
 use crate::os;
 
 pub const PAGE_SIZE: u64 = 8192;
 const MAGIC: [u8; 16] = *b"SQLite format 3\0";
-/// SQLite takes 512 bytes, and needs room for its suffixes.
-const LONGEST_PATH: usize = 500;
 
 fn with_suffix(path: &Path, suffix: &str) -> PathBuf {
     let mut name = path.as_os_str().to_owned();
@@ -24,12 +21,8 @@ fn with_suffix(path: &Path, suffix: &str) -> PathBuf {
     name.into()
 }
 
-/// Refuses what SQLite cannot open, or would open wrongly.
+/// Refuses what SQLite would open wrongly.
 pub fn check(path: &Path) -> Result<()> {
-    if let Some(excess @ 1..) = path.as_os_str().len().checked_sub(LONGEST_PATH) {
-        refuse!("the folder's own path is too long for its database";
-            "move the folder to a path that is at least {excess} bytes shorter");
-    }
     // The released binary may have put state 1 here after a crash of ours. SQLite would lay the
     // log that we left over it, and so bring back an older index.
     if fs::metadata(path).is_ok_and(|file| !file.len().is_multiple_of(PAGE_SIZE)) {

@@ -213,14 +213,16 @@ fn the_database_is_as_open_as_the_umask_says() {
 }
 
 #[test]
-fn a_path_too_long_for_the_database_is_refused_with_a_remedy() {
-    let world = World::new();
-    let (laptop, _) = world.pair(&[("gone", "1")]);
-    let above = format!("{0}/{0}", "x".repeat(230));
-    let name = "y".repeat(481 - world.path(&above).as_os_str().len().min(479) - 1);
-    laptop.sh(&format!("rm gone; mkdir -p ../{above}; mv ../laptop ../{above}/{name}"));
-    let error = world.folder(&format!("{above}/{name}")).fails("commit");
-    assert_says(error, "move the folder");
-    world.top().sh(&format!("mv {above}/{name} laptop"));
-    assert_eq!(laptop.commit(), ["deleted gone"]);
+fn a_folder_may_lie_deeper_than_sqlite_reaches() {
+    for levels in [2, 3, 12] {
+        let world = World::new();
+        let (laptop, desktop) = world.pair(&[("gone", "1"), ("kept", "2")]);
+        let deep = vec!["x".repeat(240); levels].join("/");
+        laptop.sh(&format!("rm gone; git remote set-url origin ~/hub.git; mkdir -p ../{deep}"));
+        world.top().sh(&format!("mv laptop {deep}"));
+        let laptop = world.folder(&format!("{deep}/laptop"));
+        assert_eq!(laptop.commit(), ["deleted gone"]);
+        assert_eq!(laptop.ok("cat kept"), "2");
+        converge(&[&laptop, &desktop]);
+    }
 }
