@@ -5,7 +5,7 @@ use std::fmt::{self, Write as _};
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::pack::object_id;
+use super::pack::{OnlyHashing, object_id};
 use super::{Branch, CommitId, ObjectId, ObjectKind, Pack, commit_id, oid};
 use crate::error::Hint;
 use crate::model::{Entry, EntryId, Hash, Stored, json, limits, quote};
@@ -132,7 +132,13 @@ impl Branch {
         Ok(union)
     }
 
+    /// Needs no space where the commit is there and whole.
     pub fn write_root(&self) -> Result<CommitId> {
+        let root = write_root(&OnlyHashing)?;
+        let has_format = self.is_log_commit(root);
+        if has_format && self.read_entry(root).is_ok() {
+            return Ok(root);
+        }
         let pack = self.pack_writer();
         let root = write_root(&pack)?;
         pack.finish()?;

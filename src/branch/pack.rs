@@ -161,6 +161,23 @@ pub trait Pack: Sync {
     }
 }
 
+/// Gives objects their ids, and stores nothing.
+pub(super) struct OnlyHashing;
+
+impl Pack for OnlyHashing {
+    fn add(&self, kind: ObjectKind, data: &[u8]) -> Result<ObjectId> {
+        Ok(object_id(kind, data))
+    }
+
+    fn holds(&self, _: &ObjectId) -> bool {
+        false
+    }
+
+    fn finish(&self) -> Result<()> {
+        Ok(())
+    }
+}
+
 impl Pack for PackWriter {
     fn add(&self, kind: ObjectKind, data: &[u8]) -> Result<ObjectId> {
         let id = object_id(kind, data);

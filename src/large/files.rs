@@ -108,7 +108,7 @@ pub fn only_here(snapshot: &Snapshot) -> Result<Vec<RepoPath>> {
 impl Replica {
     /// What the log believes. No store is asked.
     pub fn whereis(&self, paths: &[RepoPath]) -> Result<Vec<Whereabouts>> {
-        self.write(|txn| {
+        self.inspect(|txn| {
             let notes = txn.notes();
             let files =
                 if paths.is_empty() { large_files(txn)? } else { select_large(txn, paths)? };

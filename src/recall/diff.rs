@@ -114,7 +114,7 @@ fn diff_file(txn: &Transaction, old: Item, new: Item, contents: &Contents) -> Re
 impl Replica {
     /// With no `paths`, the whole folder.
     pub fn diff(&self, paths: &[RepoPath], since: Option<&When>) -> Result<Vec<FileDiff>> {
-        self.write(|txn| {
+        self.inspect(|txn| {
             let mut old = files_of(&*txn.index()?, true);
             let (_, _, now) = trial_commit(txn)?;
             if let Some(when) = since {

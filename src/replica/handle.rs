@@ -14,7 +14,8 @@ use crate::content::{Arrivals, OwnHolder, Proof};
 use crate::error::{cause_of, is_caused_by, problem, refuse};
 use crate::os;
 use crate::state::{
-    Damaged, Home, Host, ID_KEY, LocalSite, Rebuild, Site, SiteLock, Snapshot, Transaction,
+    Damaged, Home, Host, ID_KEY, LocalSite, Rebuild, ScratchSite, Site, SiteLock, Snapshot,
+    Transaction, saved_tip,
 };
 
 pub struct Replica {
@@ -105,7 +106,9 @@ impl Replica {
         };
         let mut snapshot = Snapshot::open(&self.home)?.filter(is_current);
         if snapshot.is_none() {
-            self.write(|_| Ok(()))?;
+            if let Err(error) = self.write(|_| Ok(())) {
+                return self.look_in_memory(error, |txn| look(txn));
+            }
             snapshot = Snapshot::open(&self.home)?;
         }
         if let Some(snapshot) = snapshot {
@@ -116,6 +119,26 @@ impl Replica {
             }
         }
         self.write(|txn| look(txn))
+    }
+
+    /// Like [`Self::write`], for work that only looks at the folder, and so must not need space.
+    pub fn inspect<T>(&self, mut look: impl FnMut(&mut Transaction) -> Result<T>) -> Result<T> {
+        self.write(&mut look).or_else(|error| self.look_in_memory(error, look))
+    }
+
+    /// `error` stands unless it has left the replica without a state, as a full disk does when
+    /// one has to be migrated or rebuilt.
+    fn look_in_memory<T>(
+        &self,
+        error: anyhow::Error,
+        look: impl FnMut(&mut Transaction) -> Result<T>,
+    ) -> Result<T> {
+        if saved_tip(self.site()).is_some() || update::is_interrupted(self.site()) {
+            return Err(error);
+        }
+        let scratch = Arc::new(ScratchSite::over(self.home.site.clone()));
+        Self::on(scratch, self.root.clone(), self.host().clone())
+            .write_after(Rebuild::Everything, look)
     }
 
     /// Runs `work` under the replica's lock, with the log up to date with the branch and nothing

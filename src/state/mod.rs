@@ -21,6 +21,7 @@ mod long_paths;
 mod migration;
 mod opening;
 mod rows;
+mod scratch_site;
 mod site;
 mod snapshot;
 mod sqlite;
@@ -43,6 +44,7 @@ pub use local_site::{LocalSite, state_dir, watch_lock};
 #[cfg(test)]
 pub use migration::Released;
 pub use opening::{Rebuild, saved_tip, start};
+pub use scratch_site::ScratchSite;
 #[cfg(test)]
 pub use site::GrowingFile;
 pub use site::{Cache, Site, SiteLock};

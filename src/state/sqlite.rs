@@ -82,6 +82,11 @@ impl Sqlite {
         Self::connect(opener(path)?, "PRAGMA query_only = ON; BEGIN").map_err(explain)
     }
 
+    pub fn in_memory() -> Result<Self> {
+        let start = format!("PRAGMA temp_store = MEMORY; BEGIN; {SCHEMA}");
+        Self::connect(Connection::open_in_memory_with_flags, &start).map_err(explain)
+    }
+
     /// Makes it if there is none.
     pub fn write(path: &Path) -> Result<Self> {
         sqlite_files::check(path)?;

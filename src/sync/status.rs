@@ -73,7 +73,7 @@ fn clocks_ahead(snapshot: &Snapshot) -> Vec<FastClock> {
 
 impl Replica {
     pub fn status(&self) -> Result<Status> {
-        self.write(|txn| {
+        self.inspect(|txn| {
             let mut remotes = Vec::new();
             for remote in txn.branch().remotes()? {
                 let theirs = txn.branch().remote_tip(&remote.name);

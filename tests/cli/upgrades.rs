@@ -179,3 +179,24 @@ fn state_1_wins_over_the_log_of_a_database_that_it_has_replaced() {
     laptop.sh("cp ../../other-wal .git/annexlog/state-wal");
     EDITED.check_status(&laptop, "beside a stale log");
 }
+
+#[test]
+fn a_replica_of_state_1_can_be_looked_at_on_a_full_disk() {
+    let world = World::new();
+    let laptop = EDITED.unpack(&world);
+    let looks =
+        "annexlog status --json; annexlog log; annexlog view; annexlog cat mine; annexlog diff
+                 annexlog conflicts; annexlog whereis";
+    let script = format!(
+        "mkdir full; mount -t tmpfs -o size=4m none full; cp -r work/* full; cd full/laptop
+         cat /dev/zero > ../filler 2> /dev/null || true
+         {looks}
+         cmp .git/annexlog/state ../../work/laptop/.git/annexlog/state
+         rm ../filler; annexlog commit --json > ../../committed"
+    );
+    let Some(said) = crate::deletions::with_mounts(&world.top(), &script) else { return };
+    assert_eq!(said, laptop.sh(looks));
+    let committed: serde_json::Value =
+        serde_json::from_str(&world.top().read("committed")).unwrap();
+    assert_eq!(changes(&committed["changes"]), EDITED.uncommitted);
+}
