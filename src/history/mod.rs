@@ -19,5 +19,5 @@ pub use log::{LogEntry, LogQuery, log, log_sections};
 pub use resolve::{Contest, Resolution};
 pub use undo::plan_undo;
 pub use view::{ViewItem, not_in_view, view};
-pub use walk::walk_all;
+pub use walk::{walk, walk_all};
 pub use when::{Moment, When, time_of};

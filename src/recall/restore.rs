@@ -17,7 +17,8 @@ use crate::model::{DirId, Hash, RepoPath};
 use crate::os::{self, Root};
 use crate::replay::{ListedDir, Listing, Live};
 use crate::replica::{
-    Absent, CommitOptions, Replica, Supply, load_restored, presence, save_restored, survey,
+    Absent, CommitOptions, Replica, Supply, load_restored, presence, restored_under, save_restored,
+    survey,
 };
 use crate::state::Transaction;
 
@@ -70,7 +71,7 @@ fn part_of_index(txn: &Transaction, whole: &Index, path: &RepoPath, when: &When)
     let scope = Scope { extent: Extent::Around(&tops), with_unchanged: true, ..Scope::default() };
     let found = survey(txn, whole, (&CommitOptions::default(), scope), None)?;
     found.remove_litter(txn.disk());
-    let restored = load_restored(txn.home().site.cache());
+    let restored = restored_under(txn, path)?;
     let mut index = Index { held_back: whole.held_back.clone(), ..Index::default() };
     for (dir, found) in found.dirs.iter().filter(|(dir, _)| is_involved(dir, path)) {
         let tracked = whole.dirs.get(dir);

@@ -19,7 +19,7 @@ pub use create::{InitReport, prepare_empty};
 pub use due::{Absent, count_behind, presence};
 pub use handle::{Replica, is_replica};
 pub use report::{CommitReport, MergeReport};
-pub use restored::{load_restored, save_restored};
+pub use restored::{load_restored, restored_under, save_restored};
 pub use settings::{Setting, WantedGlobs};
 pub use survey::{CommitOptions, check_committed, survey};
 pub use update::Supply;

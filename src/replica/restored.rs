@@ -6,8 +6,9 @@ use std::collections::BTreeMap;
 use anyhow::Result;
 
 use crate::folder::Tracked;
+use crate::history::walk;
 use crate::model::{Hash, RepoPath};
-use crate::state::Cache;
+use crate::state::{Cache, JUST_MIGRATED, Transaction};
 
 const FILE: &str = "restored";
 const MAGIC: &[u8] = b"annexlog restored 1\n";
@@ -24,11 +25,35 @@ pub fn load_restored(cache: &dyn Cache) -> Restored {
     cache.read(FILE).ok().flatten().and_then(decode).unwrap_or_default()
 }
 
+/// The list, with what a release that kept none may have restored at or under `top`: a file that
+/// has the content and the very mtime of a version that the log has at its path.
+pub fn restored_under(txn: &Transaction, top: &RepoPath) -> Result<Restored> {
+    let cache = txn.home().site.cache();
+    let mut restored = load_restored(cache);
+    if cache.read(JUST_MIGRATED)?.is_none() {
+        return Ok(restored);
+    }
+    for next in walk(txn, [top.clone()])? {
+        for record in next?.1.records {
+            let (Some(version), at) = (record.version(), record.place()) else { continue };
+            let home = at.dir.unwrap_or_default();
+            for dir in txn.paths_of_dir(home)?.into_iter().chain([at.dir_path.clone()]) {
+                let stat = txn.disk().stat((&dir, at.name.as_bytes())).ok().flatten();
+                if stat.is_some_and(|stat| stat.stamp.mtime == version.mtime) {
+                    let file = Tracked::new(version.id, *version, home);
+                    restored.entry(dir.join(&at.name)).or_default().push(file);
+                }
+            }
+        }
+    }
+    Ok(restored)
+}
+
 pub fn save_restored(cache: &dyn Cache, restored: &Restored) -> Result<()> {
     let body = postcard::to_stdvec(restored)?;
     Ok(cache.replace(FILE, &[MAGIC, &Hash::of(&body).0, &body])?)
 }
 
 pub(super) fn forget_restored(cache: &dyn Cache) -> Result<()> {
-    Ok(cache.remove(FILE)?)
+    Ok([FILE, JUST_MIGRATED].into_iter().try_for_each(|name| cache.remove(name))?)
 }

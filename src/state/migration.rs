@@ -17,6 +17,8 @@ use crate::model::{DirId, Hash, Name, RepoPath, Version, VersionId};
 use crate::os::{Identity, Stamp};
 
 const ASIDE: &str = "state-1";
+/// An empty file that is there from a migration until the next commit.
+pub const JUST_MIGRATED: &str = "just-migrated";
 const MAGIC: &[u8] = b"annexlog state 1\n";
 /// Each of the two parts has a length and a checksum.
 const PART_HEADER: usize = 8 + 32;

@@ -107,6 +107,7 @@ impl Transaction {
             open.dirs = index.dirs;
             txn.store_index(&mut open)?;
             txn.edit_dropped(|files| *files = dropped)?;
+            site.cache().overwrite(migration::JUST_MIGRATED, b"")?;
             txn.save()?;
             migration::forget(site.cache())?;
             has_index = true;

@@ -200,3 +200,13 @@ fn a_replica_of_state_1_can_be_looked_at_on_a_full_disk() {
         serde_json::from_str(&world.top().read("committed")).unwrap();
     assert_eq!(changes(&committed["changes"]), EDITED.uncommitted);
 }
+
+#[test]
+fn a_restore_that_the_release_left_uncommitted_can_be_taken_back() {
+    let world = World::new();
+    world.top().sh(&format!("tar -xzof '{FIXTURES}/state-1/restored.tar.gz'"));
+    let laptop = world.folder("laptop");
+    assert_eq!(laptop.tree(), ["a=old\n", "d/", "d/gone=gone\n", "typed=old\n"]);
+    assert_says(laptop.fails("restore --at now"), "typed was left as it is");
+    assert_eq!(laptop.tree(), ["a=new\n", "later=later\n", "typed=old\n"]);
+}
