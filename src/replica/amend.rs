@@ -25,7 +25,7 @@ fn amend(
     }
     let changes = records.iter().map(Change::from).collect();
     // Trimming reads what the update will need, so damage there shows before the entry is saved.
-    let entry = Some(txn.append_with(pack, (records, NewNotes::new()), message, trim_backlog)?);
+    let entry = Some(txn.append(pack, (records, NewNotes::new()), message, trim_backlog)?);
     Ok(CommitReport { entry, changes, ..CommitReport::default() })
 }
 

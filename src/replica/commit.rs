@@ -139,8 +139,7 @@ pub fn commit(txn: &mut Transaction, options: &CommitOptions) -> Result<CommitRe
         txn.append_notes(notes, "note large files that are here")?;
     } else {
         report.changes = records.iter().map(Change::from).collect();
-        report.entry =
-            Some(txn.append_with(pack, (records, notes), &options.message, trim_backlog)?);
+        report.entry = Some(txn.append(pack, (records, notes), &options.message, trim_backlog)?);
     }
     Ok(report)
 }

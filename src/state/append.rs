@@ -13,18 +13,9 @@ impl Transaction {
     /// `pack` holds the records' new content, and the stored index must reflect the records
     /// already or not at all. The order is objects, state, ref: a crash before the state leaves
     /// the changes uncommitted, and after it the next command moves the ref.
-    pub fn append(
-        &mut self,
-        pack: Box<dyn Pack>,
-        records: Vec<Record>,
-        notes: NewNotes,
-        message: &str,
-    ) -> Result<EntryId> {
-        self.append_with(pack, (records, notes), message, |_| Ok(()))
-    }
-
+    ///
     /// `before_saving` sees the log with the entry, and its changes are saved along.
-    pub fn append_with(
+    pub fn append(
         &mut self,
         pack: Box<dyn Pack>,
         (records, mut notes): (Vec<Record>, NewNotes),
@@ -53,7 +44,7 @@ impl Transaction {
     /// Writes nothing where there is nothing to note.
     pub fn append_notes(&mut self, notes: NewNotes, message: &str) -> Result<()> {
         if !notes.is_empty() {
-            self.append(self.branch().new_pack(), Vec::new(), notes, message)?;
+            self.append(self.branch().new_pack(), (Vec::new(), notes), message, |_| Ok(()))?;
         }
         Ok(())
     }

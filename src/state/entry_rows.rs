@@ -76,12 +76,7 @@ pub fn dirs_of(record: &Record) -> impl Iterator<Item = (DirId, Cow<'_, RepoPath
 }
 
 pub fn paths_of_dir(rows: &Rows, id: DirId) -> Result<Vec<RepoPath>> {
-    let mut paths = Vec::new();
-    rows.scan(&RowKind::DirPath.key(&[&id.0]), |path, (): ()| {
-        paths.push(RepoPath::from_checked(path));
-        Ok(())
-    })?;
-    Ok(paths)
+    rows.paths_after(&RowKind::DirPath.key(&[&id.0]))
 }
 
 fn entry_key(id: EntryId) -> Vec<u8> {

@@ -46,12 +46,7 @@ pub fn id_at(rows: &Rows, path: &RepoPath) -> Result<Option<DirId>> {
 }
 
 pub fn paths_of(rows: &Rows, id: DirId) -> Result<Vec<RepoPath>> {
-    let mut paths = Vec::new();
-    rows.scan(&RowKind::TrackedId.key(&[&id.0]), |path, (): ()| {
-        paths.push(RepoPath::from_checked(path));
-        Ok(())
-    })?;
-    Ok(paths)
+    rows.paths_after(&RowKind::TrackedId.key(&[&id.0]))
 }
 
 /// The tracked directories under `top`.

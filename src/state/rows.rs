@@ -9,7 +9,7 @@ use serde::de::DeserializeOwned;
 
 use super::database::{Damaged, Database};
 use crate::error::{cause_of, hint_of, problem};
-use crate::model::{Hash, Lazy};
+use crate::model::{Hash, Lazy, RepoPath};
 
 /// The first byte of a key. Each says what follows it, and what the value is.
 #[derive(Clone, Copy)]
@@ -139,6 +139,16 @@ impl Rows {
         self.open().database.scan(prefix, &mut |key, bytes| {
             visit(key.strip_prefix(prefix).ok_or(Damaged::Database)?, unseal(key, bytes)?)
         })
+    }
+
+    /// For rows whose keys end in a path, and that have no value.
+    pub fn paths_after(&self, prefix: &[u8]) -> Result<Vec<RepoPath>> {
+        let mut paths = Vec::new();
+        self.scan(prefix, |path, (): ()| {
+            paths.push(RepoPath::from_checked(path));
+            Ok(())
+        })?;
+        Ok(paths)
     }
 
     pub fn put(&self, key: &[u8], value: &impl Serialize) -> Result<()> {
