@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use crate::history::When;
 use crate::model::RepoPath;
-use crate::replica::{self, CommitOptions};
+use crate::replica::{CommitOptions, OpenReplica};
 use crate::replica::{CommitReport, MergeReport};
 use crate::state::Host;
 use crate::{error, os, sections};
@@ -89,30 +89,25 @@ impl Outcome {
 /// Its remotes, stores and settings are those that `git` and the `annexlog` command have set up.
 /// It reads no environment variable, so it has no keys for S3 stores.
 /// It prints nothing, and may be used while other processes work on the same folder.
-pub struct Replica(replica::Replica);
+pub struct Replica(OpenReplica);
 
 impl Replica {
     /// Makes an existing folder a replica. Harmless on one that is a replica already.
     pub fn init(dir: impl AsRef<Path>, name: &str) -> Result<Self, Error> {
         let (replica, _) =
-            replica::Replica::init(dir.as_ref(), Some(name), Host::default()).map_err(Error)?;
+            OpenReplica::init(dir.as_ref(), Some(name), Host::default()).map_err(Error)?;
         Ok(Self(replica))
     }
 
     /// Opens the replica that holds `dir`.
     pub fn open(dir: impl AsRef<Path>) -> Result<Self, Error> {
-        replica::Replica::open(dir.as_ref(), Host::default()).map(Self).map_err(Error)
+        OpenReplica::open(dir.as_ref(), Host::default()).map(Self).map_err(Error)
     }
 
     /// Joins the store at a git URL or path, in a new or empty folder.
     pub fn join(url: &str, dir: impl AsRef<Path>, name: &str) -> Result<(Self, Outcome), Error> {
-        let joined = replica::Replica::clone_from(
-            url,
-            Path::new("."),
-            dir.as_ref(),
-            Some(name),
-            Host::default(),
-        );
+        let joined =
+            OpenReplica::clone_from(url, Path::new("."), dir.as_ref(), Some(name), Host::default());
         joined
             .map(|(replica, report)| (Self(replica), Outcome::default().with_merge(report.merge)))
             .map_err(Error)

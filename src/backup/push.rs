@@ -11,7 +11,7 @@ use crate::content::{Holder, from_any};
 use crate::error::Failure;
 use crate::large::{label, large_files, who_has};
 use crate::model::notes::key;
-use crate::replica::{Replica, trial_commit};
+use crate::replica::{OpenReplica, trial_commit};
 use crate::vault::contents::{Inventory, Metadata};
 use crate::vault::{RepairDepth, Repaired, SegmentWriter, Vault, VersionName};
 
@@ -46,7 +46,7 @@ fn has_news(branch: &Branch, tip: CommitId, in_vault: &[CommitId]) -> Result<boo
     Ok(false)
 }
 
-impl Replica {
+impl OpenReplica {
     /// Returns the metadata, or `None` if the vault has all that could be read.
     fn fill_version(
         &self,

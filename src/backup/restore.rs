@@ -12,7 +12,7 @@ use crate::error::Failure;
 use crate::error::Hint;
 use crate::large::{label, large_files};
 use crate::progress::Unit;
-use crate::replica::{Absent, MergeReport, Replica, prepare_empty};
+use crate::replica::{Absent, MergeReport, OpenReplica, prepare_empty};
 use crate::state::{Host, Trust};
 use crate::store::{Location, Opening};
 use crate::vault::contents::Metadata;
@@ -28,7 +28,7 @@ pub struct VaultRestored {
     pub merge: MergeReport,
 }
 
-impl Replica {
+impl OpenReplica {
     pub fn restore_vault(
         dir: &Path,
         key_file: &Path,

@@ -11,7 +11,7 @@ use crate::error::{Hint, refuse};
 use crate::model::notes::{NewNotes, check_name, key};
 use crate::model::{ReplicaId, quote};
 use crate::os;
-use crate::replica::Replica;
+use crate::replica::OpenReplica;
 use crate::state::{Snapshot, identity};
 use crate::store::{Access, Location, Opening};
 use crate::vault::{
@@ -70,7 +70,7 @@ pub fn remember_vault(
     set("id", &vault.id.to_string())
 }
 
-impl Replica {
+impl OpenReplica {
     pub fn create_vault(
         &self,
         name: &str,

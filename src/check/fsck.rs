@@ -11,7 +11,7 @@ use crate::content::Departure;
 use crate::error::Failure;
 use crate::model::{Content, Hash, Stored};
 use crate::progress::Unit;
-use crate::replica::{CommitOptions, Replica, survey};
+use crate::replica::{CommitOptions, OpenReplica, survey};
 use crate::state::{Rebuild, Transaction, read_known, saved_tip};
 
 /// Returns whether every entry can be read.
@@ -85,7 +85,7 @@ fn check_folder(txn: &Transaction, report: &mut FsckReport) -> Result<()> {
     Ok(())
 }
 
-impl Replica {
+impl OpenReplica {
     /// With a `store`, checks the large files there and nothing else.
     pub fn fsck(&self, store: Option<&str>) -> Result<FsckReport> {
         let mut report = FsckReport::default();

@@ -12,7 +12,7 @@ use crate::folder::Index;
 use crate::large::{LargeSet, in_folder, label, large_files};
 use crate::model::{Content, Hash};
 use crate::progress::Unit;
-use crate::replica::Replica;
+use crate::replica::OpenReplica;
 use crate::state::Transaction;
 
 /// Each file in the folder that should hold such content.
@@ -43,7 +43,7 @@ fn store_again_from_folder(txn: &Transaction, id: Hash) -> Result<()> {
     Ok(())
 }
 
-impl Replica {
+impl OpenReplica {
     /// Returns whether the file is whole afterwards. `sources` are connected on first use.
     fn repair_large(
         &self,

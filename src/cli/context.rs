@@ -10,7 +10,7 @@ use crate::error::{Hint, problem, refuse};
 use crate::history::When;
 use crate::model::{RepoPath, quote};
 use crate::os;
-use crate::replica::Replica;
+use crate::replica::OpenReplica;
 use crate::state::Host;
 use crate::store::{Access, Location};
 
@@ -84,17 +84,17 @@ impl<'a> Context<'a> {
         Ok(Self { definition, ui, cwd, host })
     }
 
-    pub fn replica(&self) -> Result<&'static Replica> {
+    pub fn replica(&self) -> Result<&'static OpenReplica> {
         self.replica_on(self.host.clone())
     }
 
     /// Never dropped: the process is about to end, and freeing the state file by file takes time.
-    pub fn replica_on(&self, host: Host) -> Result<&'static Replica> {
-        Ok(Box::leak(Box::new(Replica::open(&self.cwd, host)?)))
+    pub fn replica_on(&self, host: Host) -> Result<&'static OpenReplica> {
+        Ok(Box::leak(Box::new(OpenReplica::open(&self.cwd, host)?)))
     }
 
     /// A path as the user typed it, from the top of the folder.
-    pub fn path(&self, replica: &Replica, typed: &Path) -> Result<RepoPath> {
+    pub fn path(&self, replica: &OpenReplica, typed: &Path) -> Result<RepoPath> {
         let absolute = normalise(&self.cwd.join(typed), Some(replica.root()));
         let Ok(inside) = absolute.strip_prefix(replica.root()) else {
             refuse!("{} is outside the folder {}", os::shown(typed), os::shown(replica.root()); "name a path inside it");
@@ -105,11 +105,11 @@ impl<'a> Context<'a> {
     }
 
     /// With none typed, the whole folder.
-    pub fn path_or_root(&self, replica: &Replica, typed: Option<&Path>) -> Result<RepoPath> {
+    pub fn path_or_root(&self, replica: &OpenReplica, typed: Option<&Path>) -> Result<RepoPath> {
         typed.map_or(Ok(RepoPath::root()), |typed| self.path(replica, typed))
     }
 
-    pub fn paths(&self, replica: &Replica, typed: &[PathBuf]) -> Result<Vec<RepoPath>> {
+    pub fn paths(&self, replica: &OpenReplica, typed: &[PathBuf]) -> Result<Vec<RepoPath>> {
         typed.iter().map(|typed| self.path(replica, typed)).collect()
     }
 

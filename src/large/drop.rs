@@ -13,7 +13,7 @@ use crate::history::{Moment, When, time_of, walk_all};
 use crate::model::notes::{ABSENT, NewNotes, key};
 use crate::model::{Hash, RepoPath};
 use crate::progress::Unit;
-use crate::replica::{Absent, Replica, check_committed};
+use crate::replica::{Absent, OpenReplica, check_committed};
 use crate::state::{Feature, Transaction};
 
 #[derive(Clone, Debug, Serialize)]
@@ -124,7 +124,7 @@ fn replaced_before(txn: &Transaction, when: &When) -> Result<BTreeMap<Hash, Drop
     Ok(described)
 }
 
-impl Replica {
+impl OpenReplica {
     fn witnesses(&self) -> Result<Witnesses> {
         let reach = self.reach(|_| true)?;
         self.write(|txn| {

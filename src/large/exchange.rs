@@ -5,7 +5,7 @@ use super::stores::Reach;
 use crate::content::{Holder, transfer};
 use crate::error::Failure;
 use crate::model::{Hash, ReplicaId, RepoPath};
-use crate::replica::{Absent, MergeReport, Replica, WantedGlobs};
+use crate::replica::{Absent, MergeReport, OpenReplica, WantedGlobs};
 use crate::state::{Feature, Snapshot, Transaction, unjoined_remotes};
 use anyhow::Result;
 use serde::Serialize;
@@ -77,7 +77,7 @@ fn wanted_and_absent(txn: &Transaction, current: &[LargeFile]) -> Result<Vec<Lar
     Ok(absent)
 }
 
-impl Replica {
+impl OpenReplica {
     fn send(
         &self,
         due: &LargeSet,

@@ -10,7 +10,7 @@ use crate::history::{When, not_in_view};
 use crate::model::notes::Notes;
 use crate::model::{Content, Hash, ReplicaId, RepoPath, VersionId};
 use crate::replay::{Listed, Listing};
-use crate::replica::Replica;
+use crate::replica::OpenReplica;
 use crate::state::{Feature, Snapshot, Transaction};
 
 /// A large file in the view, or a large conflict copy.
@@ -105,7 +105,7 @@ pub fn only_here(snapshot: &Snapshot) -> Result<Vec<RepoPath>> {
     Ok(large_files(snapshot)?.into_iter().filter(is_alone).map(|file| file.path).collect())
 }
 
-impl Replica {
+impl OpenReplica {
     /// What the log believes. No store is asked.
     pub fn whereis(&self, paths: &[RepoPath]) -> Result<Vec<Whereabouts>> {
         self.inspect(|txn| {

@@ -12,7 +12,7 @@ use crate::error::Failure;
 use crate::error::{Hint, is_caused_by, refuse};
 use crate::model::notes::{NewNotes, check_name, key};
 use crate::model::{ReplicaId, quote};
-use crate::replica::Replica;
+use crate::replica::OpenReplica;
 use crate::store::{Access, Location, NotAStore, Opening};
 
 const SECTION: &str = "annexlog-store";
@@ -66,7 +66,7 @@ pub struct StoreInfo {
     pub files: usize,
 }
 
-impl Replica {
+impl OpenReplica {
     pub fn access(&self, branch: &dyn Repo) -> Access {
         let given = &self.host().access;
         Access {

@@ -7,9 +7,9 @@ use anyhow::Result;
 use crate::error::{Hint, refuse};
 use crate::history::{Moment, When, not_in_view};
 use crate::model::RepoPath;
-use crate::replica::Replica;
+use crate::replica::OpenReplica;
 
-impl Replica {
+impl OpenReplica {
     /// Finds a file's committed content, fetching it if it is large and not here. The result
     /// writes it out, and needs no snapshot, so a slow reader holds nobody up.
     pub fn open_version(

@@ -9,7 +9,7 @@ use serde::Serialize;
 use crate::folder::Index;
 use crate::history::{ItemKind, Moment, When};
 use crate::model::{RepoPath, Version, VersionId, quote};
-use crate::replica::{Replica, trial_commit};
+use crate::replica::{OpenReplica, trial_commit};
 use crate::state::{Contents, Transaction};
 
 #[derive(Debug, Serialize)]
@@ -111,7 +111,7 @@ fn diff_file(txn: &Transaction, old: Item, new: Item, contents: &Contents) -> Re
     Ok(diff)
 }
 
-impl Replica {
+impl OpenReplica {
     /// With no `paths`, the whole folder.
     pub fn diff(&self, paths: &[RepoPath], since: Option<&When>) -> Result<Vec<FileDiff>> {
         self.inspect(|txn| {

@@ -17,8 +17,8 @@ use crate::model::{DirId, Hash, RepoPath};
 use crate::os::{self, Root};
 use crate::replay::{ListedDir, Listing, Live};
 use crate::replica::{
-    Absent, CommitOptions, Replica, Supply, load_restored, presence, restored_under, save_restored,
-    survey,
+    Absent, CommitOptions, OpenReplica, Supply, load_restored, presence, restored_under,
+    save_restored, survey,
 };
 use crate::state::Transaction;
 
@@ -192,7 +192,7 @@ fn restore_to(txn: &Transaction, path: &RepoPath, when: &When, disk: &dyn Disk) 
     Ok(Updated { held_back: Vec::new(), ..folder::update(&mut index, &wanted, disk, &supply)? })
 }
 
-impl Replica {
+impl OpenReplica {
     pub fn restore(
         &self,
         path: &RepoPath,

@@ -3,7 +3,7 @@
 use anyhow::Result;
 
 use super::due::trim_backlog;
-use super::handle::{Replica, Updates};
+use super::handle::{OpenReplica, Updates};
 use super::report::CommitReport;
 use super::survey::check_committed;
 use crate::branch::Pack;
@@ -29,7 +29,7 @@ fn amend(
     Ok(CommitReport { entry, changes, ..CommitReport::default() })
 }
 
-impl Replica {
+impl OpenReplica {
     /// Reverts this replica's last commit, by appending its opposite.
     pub fn undo(&self, allow_mass_delete: bool) -> Result<CommitReport> {
         self.record_and_update(Updates::AfterAnEntry, |txn| {

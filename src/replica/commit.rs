@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use anyhow::Result;
 
 use super::due::trim_backlog;
-use super::handle::{Replica, Updates};
+use super::handle::{OpenReplica, Updates};
 use super::report::CommitReport;
 use super::restored::forget_restored;
 use super::survey::{CommitOptions, survey};
@@ -144,7 +144,7 @@ pub fn commit(txn: &mut Transaction, options: &CommitOptions) -> Result<CommitRe
     Ok(report)
 }
 
-impl Replica {
+impl OpenReplica {
     pub fn commit(&self, options: &CommitOptions) -> Result<CommitReport> {
         self.record_and_update(Updates::Always, |txn| commit(txn, options))
     }

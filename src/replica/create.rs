@@ -6,7 +6,7 @@ use std::path::Path;
 use anyhow::{Context, Result};
 use serde::Serialize;
 
-use super::handle::{Replica, is_replica};
+use super::handle::{OpenReplica, is_replica};
 use super::report::MergeReport;
 use crate::branch::remote::{Transport, transport_of};
 use crate::branch::{Branch, setup};
@@ -36,7 +36,7 @@ fn default_name() -> String {
     check_name(short).map_or("replica", |()| short).into()
 }
 
-impl Replica {
+impl OpenReplica {
     /// Makes `dir` a replica, and takes in any log that git has brought there.
     pub fn init(dir: &Path, name: Option<&str>, host: Host) -> Result<(Self, InitReport)> {
         check_given_name(name)?;

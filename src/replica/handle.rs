@@ -18,7 +18,7 @@ use crate::state::{
     Transaction, saved_tip,
 };
 
-pub struct Replica {
+pub struct OpenReplica {
     root: PathBuf,
     home: Arc<Home>,
     /// What finishing an interrupted update has done, until a command reports it.
@@ -36,7 +36,7 @@ pub fn is_replica(dir: &Path) -> bool {
     config.is_ok_and(|config| config.get_entry(ID_KEY).is_ok())
 }
 
-impl Replica {
+impl OpenReplica {
     pub(super) fn at(root: PathBuf, host: Host) -> Self {
         Self::on(Arc::new(LocalSite::new(&root)), root, host)
     }

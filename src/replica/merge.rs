@@ -3,7 +3,7 @@
 use anyhow::Result;
 
 use super::due::Absent;
-use super::handle::Replica;
+use super::handle::OpenReplica;
 use super::report::MergeReport;
 use crate::error::{Failure, refuse};
 use crate::model::notes::{NewNotes, key};
@@ -28,7 +28,7 @@ fn note_skips(txn: &mut Transaction) -> Result<()> {
     txn.append_notes(notes, "leave out a bad entry")
 }
 
-impl Replica {
+impl OpenReplica {
     /// Also returns the sources whose histories were refused.
     pub fn merge_fetched(
         &self,

@@ -17,7 +17,7 @@ mod update;
 pub use commit::{MassDelete, commit, trial_commit};
 pub use create::{InitReport, prepare_empty};
 pub use due::{Absent, count_behind, presence};
-pub use handle::{Replica, is_replica};
+pub use handle::{OpenReplica, is_replica};
 pub use report::{CommitReport, MergeReport};
 pub use restored::{load_restored, restored_under, save_restored};
 pub use settings::{Setting, WantedGlobs};

@@ -2,12 +2,12 @@
 
 use anyhow::Result;
 
-use super::handle::Replica;
+use super::handle::OpenReplica;
 use crate::history::{self, ConflictCopy, LogEntry, LogQuery, ViewItem, When};
 use crate::model::RepoPath;
 use crate::sections::Block;
 
-impl Replica {
+impl OpenReplica {
     /// The files and directories at or under `path`, in order.
     pub fn view(&self, path: &RepoPath, when: &When) -> Result<Vec<ViewItem>> {
         self.read(|snapshot| history::view(snapshot, path, when))

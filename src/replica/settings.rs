@@ -3,7 +3,7 @@
 use anyhow::{Context, Result, bail, ensure};
 use globset::{GlobBuilder, GlobSet, GlobSetBuilder};
 
-use super::handle::Replica;
+use super::handle::OpenReplica;
 use crate::error::Hint;
 use crate::model::notes::{MOST_NUMCOPIES, NewNotes, Notes, key};
 use crate::model::{Collisions, ReplicaId, RepoPath, limits, quote};
@@ -143,7 +143,7 @@ fn value_of(snapshot: &Snapshot, setting: Setting) -> String {
     }
 }
 
-impl Replica {
+impl OpenReplica {
     pub fn setting(&self, setting: Setting) -> Result<String> {
         self.read(|snapshot| Ok(value_of(snapshot, setting)))
     }

@@ -21,7 +21,7 @@ use crate::history::When;
 use crate::model::{Entry, EntryId, Hash, Mode, RepoPath};
 use crate::os::Kind;
 use crate::replica::Setting;
-use crate::replica::{CommitOptions, Replica};
+use crate::replica::{CommitOptions, OpenReplica};
 use crate::replica::{CommitReport, MergeReport};
 use crate::state::{Host, Site};
 
@@ -87,7 +87,7 @@ impl Outcome {
     }
 }
 
-fn sync(replica: &Replica, remote: Remote, allow_mass_delete: bool) -> Result<Outcome> {
+fn sync(replica: &OpenReplica, remote: Remote, allow_mass_delete: bool) -> Result<Outcome> {
     let options = CommitOptions { allow_mass_delete, ..CommitOptions::default() };
     let report = replica.sync(&[remote.name()], &options)?;
     let failures = report.remotes.into_iter().filter_map(|remote| remote.failure);
@@ -95,7 +95,7 @@ fn sync(replica: &Replica, remote: Remote, allow_mass_delete: bool) -> Result<Ou
     Ok(outcome.with_failures(failures.chain(report.large.failures)))
 }
 
-fn execute(replica: &Replica, command: &Command) -> Result<Outcome> {
+fn execute(replica: &OpenReplica, command: &Command) -> Result<Outcome> {
     let done = Outcome::done();
     Ok(match command {
         &Command::Commit { allow_mass_delete, ref include } => {

@@ -12,7 +12,7 @@ use crate::error::refuse;
 use crate::large::{TransferReport, named_stores};
 use crate::model::{Hash, Timestamp, quote};
 use crate::progress::Unit;
-use crate::replica::{self, Absent, CommitOptions, CommitReport, MergeReport, Replica};
+use crate::replica::{self, Absent, CommitOptions, CommitReport, MergeReport, OpenReplica};
 use crate::state::note_if_shared;
 
 /// Each lost race means that another replica got through, so only a crowd uses them all.
@@ -51,7 +51,7 @@ pub fn remote_failure(remote: &Remote, error: &anyhow::Error) -> Failure {
     Failure::new(format_args!("cannot sync with {}", remote.name), error, hint)
 }
 
-impl Replica {
+impl OpenReplica {
     /// With no names, all remotes and stores.
     pub fn sync(&self, names: &[String], options: &CommitOptions) -> Result<SyncReport> {
         let branch = self.branch()?;

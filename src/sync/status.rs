@@ -7,7 +7,7 @@ use crate::folder::Skipped;
 use crate::history::{Change, ConflictCopy, conflicts};
 use crate::large::only_here;
 use crate::model::{ReplicaId, RepoPath, Timestamp};
-use crate::replica::{Replica, count_behind, trial_commit};
+use crate::replica::{OpenReplica, count_behind, trial_commit};
 use crate::state::Snapshot;
 
 /// Further than any time zone that was set wrong.
@@ -71,7 +71,7 @@ fn clocks_ahead(snapshot: &Snapshot) -> Vec<FastClock> {
         .collect()
 }
 
-impl Replica {
+impl OpenReplica {
     pub fn status(&self) -> Result<Status> {
         self.inspect(|txn| {
             let mut remotes = Vec::new();

@@ -20,7 +20,7 @@ use crate::folder::Skip;
 use crate::large::{large_files, named_stores};
 use crate::model::{Hash, RepoPath, notes::key};
 use crate::os::{self, Lock};
-use crate::replica::{self, Absent, CommitOptions, MassDelete, Replica, is_replica};
+use crate::replica::{self, Absent, CommitOptions, MassDelete, OpenReplica, is_replica};
 use crate::state::{state_dir, watch_lock};
 
 /// Some changes raise no event, such as writes through a memory map.
@@ -45,7 +45,7 @@ impl Stopper {
 }
 
 pub struct Watch {
-    replica: Arc<Replica>,
+    replica: Arc<OpenReplica>,
     options: WatchOptions,
     reporter: Arc<Reporter>,
     sender: Sender<Message>,
@@ -67,7 +67,7 @@ pub struct Watch {
 
 impl Watch {
     pub fn start(
-        replica: Replica,
+        replica: OpenReplica,
         options: WatchOptions,
         report: impl Fn(Event) + Send + Sync + 'static,
     ) -> Result<Self> {

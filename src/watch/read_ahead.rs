@@ -10,7 +10,7 @@ use super::message::{Message, Reading};
 use crate::content::Ingest;
 use crate::model::{Content, RepoPath};
 use crate::os::{Root, Stamp, Stat};
-use crate::replica::Replica;
+use crate::replica::OpenReplica;
 
 /// Files that are read together share their syncs, and wait for each other.
 const BATCH_BYTES: u64 = 256 << 20;
@@ -28,7 +28,7 @@ fn read_one(disk: &Root, ingest: &Ingest<'_>, path: &RepoPath, stamp: &Stamp) ->
     ingest.add(&mut file, stamp.size)
 }
 
-fn read_batch(replica: &Replica, files: &[(RepoPath, Stamp)]) -> Result<Vec<Reading>> {
+fn read_batch(replica: &OpenReplica, files: &[(RepoPath, Stamp)]) -> Result<Vec<Reading>> {
     let (disk, here) = (Root::open(replica.root())?, replica.own_store()?);
     let ingest = Ingest::begin(&here);
     let read = files.iter().map(|(path, stamp)| read_one(&disk, &ingest, path, stamp));
@@ -37,7 +37,7 @@ fn read_batch(replica: &Replica, files: &[(RepoPath, Stamp)]) -> Result<Vec<Read
 }
 
 impl ReadAhead {
-    pub(super) fn start(replica: Arc<Replica>, main: Sender<Message>) -> Self {
+    pub(super) fn start(replica: Arc<OpenReplica>, main: Sender<Message>) -> Self {
         let (queue, queued) = mpsc::channel::<(RepoPath, Stamp)>();
         std::thread::spawn(move || {
             while let Ok(first) = queued.recv() {

@@ -12,7 +12,7 @@ use super::event::{Event, Reporter};
 use super::message::{Message, watch_path};
 use crate::branch::remote::Remote;
 use crate::error::Failure;
-use crate::replica::{MergeReport, Replica};
+use crate::replica::{MergeReport, OpenReplica};
 use crate::sync::remote_failure;
 
 #[derive(Clone, PartialEq, Eq, Hash)]
@@ -31,7 +31,7 @@ pub struct Worker {
 impl Worker {
     pub(super) fn start(
         job: Job,
-        replica: Arc<Replica>,
+        replica: Arc<OpenReplica>,
         interval: Duration,
         reporter: Arc<Reporter>,
         main: Sender<Message>,
@@ -65,7 +65,7 @@ impl Drop for Worker {
 }
 
 struct WorkLoop {
-    replica: Arc<Replica>,
+    replica: Arc<OpenReplica>,
     interval: Duration,
     reporter: Arc<Reporter>,
     main: Sender<Message>,

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use crate::cli::help::example;
 use crate::cli::words::count;
 use crate::cli::{Context, Ending};
-use crate::replica::Replica;
+use crate::replica::OpenReplica;
 
 /// Join a store in a new folder
 ///
@@ -25,7 +25,7 @@ pub struct Args {
 pub fn run(args: Args, context: &Context<'_>) -> Result<Ending> {
     let (dir, host) = (context.cwd.join(&args.dir), context.host.clone());
     let (replica, report) =
-        Replica::clone_from(&args.url, &context.cwd, &dir, args.name.as_deref(), host)?;
+        OpenReplica::clone_from(&args.url, &context.cwd, &dir, args.name.as_deref(), host)?;
     let outcome = super::init::tell(context, &replica, &report)?;
     if report.created && report.merge.entries == 0 && report.merge.is_complete() {
         context.ui.say("the remote holds no log yet; `annexlog sync` starts one");

@@ -4,7 +4,7 @@ use anyhow::Result;
 
 use crate::cli::help::example;
 use crate::cli::{Context, Ending};
-use crate::replica::{CommitOptions, Replica};
+use crate::replica::{CommitOptions, OpenReplica};
 
 /// Record the folder's changes as one entry
 #[derive(clap::Args)]
@@ -31,7 +31,11 @@ pub(super) struct Flags {
 }
 
 impl Flags {
-    pub(super) fn options(self, context: &Context<'_>, replica: &Replica) -> Result<CommitOptions> {
+    pub(super) fn options(
+        self,
+        context: &Context<'_>,
+        replica: &OpenReplica,
+    ) -> Result<CommitOptions> {
         let Self { message, allow_mass_delete, rehash, include } = self;
         Ok(CommitOptions {
             message: message.unwrap_or_default(),

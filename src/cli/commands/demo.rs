@@ -12,7 +12,7 @@ use crate::history::Resolution;
 use crate::history::When;
 use crate::model::RepoPath;
 use crate::os;
-use crate::replica::{CommitOptions, Replica};
+use crate::replica::{CommitOptions, OpenReplica};
 
 /// Watch two replicas converge, in a scratch folder that is left for you to explore
 #[derive(clap::Args)]
@@ -57,7 +57,7 @@ fn narrate(ui: &Ui, text: &str) {
     let _ = ui.flush();
 }
 
-fn sync(ui: &Ui, name: &str, replica: &Replica) -> Result<()> {
+fn sync(ui: &Ui, name: &str, replica: &OpenReplica) -> Result<()> {
     ui.say(format_args!("{name}$ annexlog sync"));
     let report = replica.sync(&[], &CommitOptions::default())?;
     super::sync::tell(ui, &report);
@@ -65,7 +65,7 @@ fn sync(ui: &Ui, name: &str, replica: &Replica) -> Result<()> {
     Ok(())
 }
 
-fn set_up(args: &Args, context: &Context<'_>, scratch: &Path) -> Result<(Replica, String)> {
+fn set_up(args: &Args, context: &Context<'_>, scratch: &Path) -> Result<(OpenReplica, String)> {
     let laptop = scratch.join("laptop");
     match &args.dir {
         Some(dir) => copy_folder(&dir.canonicalize()?, &laptop, scratch, context.ui)
@@ -91,7 +91,7 @@ fn set_up(args: &Args, context: &Context<'_>, scratch: &Path) -> Result<(Replica
         )?;
     }
     git2::Repository::init_bare(scratch.join("hub.git"))?;
-    let (laptop, _) = Replica::init(&laptop, Some("laptop"), context.host.clone())?;
+    let (laptop, _) = OpenReplica::init(&laptop, Some("laptop"), context.host.clone())?;
     Git::new(laptop.root()).run(["remote", "add", "origin", "../hub.git"])?;
     Ok((laptop, list))
 }
@@ -116,7 +116,7 @@ pub fn run(args: Args, context: &Context<'_>) -> Result<Ending> {
 
     narrate(ui, "2. The desktop joins.");
     ui.say("$ annexlog clone hub.git desktop --name desktop");
-    let (desktop, cloned) = Replica::clone_from(
+    let (desktop, cloned) = OpenReplica::clone_from(
         "hub.git",
         &scratch,
         &scratch.join("desktop"),
@@ -145,10 +145,10 @@ pub fn run(args: Args, context: &Context<'_>) -> Result<Ending> {
     sync(ui, "laptop", &laptop)?;
     sync(ui, "desktop", &desktop)?;
 
-    let view = |replica: &Replica| {
+    let view = |replica: &OpenReplica| {
         anyhow::Ok(serde_json::to_string(&replica.view(&RepoPath::root(), &When::Latest)?)?)
     };
-    let text = |replica: &Replica| fs::read_to_string(replica.root().join(&list));
+    let text = |replica: &OpenReplica| fs::read_to_string(replica.root().join(&list));
     ensure!(
         view(&laptop)? == view(&desktop)? && text(&laptop)? == text(&desktop)?,
         "the replicas differ"

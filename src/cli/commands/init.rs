@@ -3,7 +3,7 @@ use anyhow::Result;
 use crate::cli::help::example;
 use crate::cli::{Context, Ending};
 use crate::os;
-use crate::replica::{InitReport, Replica};
+use crate::replica::{InitReport, OpenReplica};
 
 /// Start a replica in this folder, or join the store that git has brought here
 ///
@@ -19,7 +19,7 @@ pub struct Args {
 
 pub fn run(args: Args, context: &Context<'_>) -> Result<Ending> {
     let (replica, report) =
-        Replica::init(&context.cwd, args.name.as_deref(), context.host.clone())?;
+        OpenReplica::init(&context.cwd, args.name.as_deref(), context.host.clone())?;
     let outcome = tell(context, &replica, &report)?;
     if report.created {
         context.ui.say(match replica.remote_names()?.is_empty() {
@@ -32,7 +32,7 @@ pub fn run(args: Args, context: &Context<'_>) -> Result<Ending> {
 
 pub(super) fn tell(
     context: &Context<'_>,
-    replica: &Replica,
+    replica: &OpenReplica,
     report: &InitReport,
 ) -> Result<Ending> {
     let ui = context.ui;

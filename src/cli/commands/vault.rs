@@ -9,7 +9,7 @@ use crate::cli::words::{count, size, time};
 use crate::cli::{Context, Ending, WrongUsage};
 use crate::error::Failure;
 use crate::os;
-use crate::replica::Replica;
+use crate::replica::OpenReplica;
 use crate::store::Location;
 use crate::vault::{ChallengeReport, DEFAULT_BLOCKS, Vault, VaultStatus, VersionName};
 
@@ -187,7 +187,7 @@ pub fn run(args: Args, context: &Context<'_>) -> Result<Ending> {
         }
         VaultAction::Restore { dir, key, name, locations } => {
             let (key, host) = (std::path::absolute(key)?, context.host.clone());
-            let (replica, report) = Replica::restore_vault(
+            let (replica, report) = OpenReplica::restore_vault(
                 &context.cwd.join(dir),
                 &key,
                 &parse(&locations)?,

@@ -10,7 +10,7 @@ use crate::cli::ui::{Ui, safe};
 use crate::cli::words::{count, size, time};
 use crate::cli::{Context, Ending};
 use crate::folder::Updated;
-use crate::replica::Replica;
+use crate::replica::OpenReplica;
 use crate::state::Host;
 use crate::watch::{Event, Watch, WatchOptions};
 
@@ -118,7 +118,7 @@ pub fn run(args: Args, context: &Context<'_>) -> Result<Ending> {
             let _ = signal_hook::low_level::raise(SIGTERM);
         }
     };
-    let watch = Watch::start(Replica::open(&context.cwd, host)?, options, report)?;
+    let watch = Watch::start(OpenReplica::open(&context.cwd, host)?, options, report)?;
     let stopper = watch.stopper();
     std::thread::spawn(move || signals.forever().for_each(|_| stopper.stop()));
     watch.run().map(|()| Ending::Done)

@@ -18,7 +18,7 @@ use crate::folder::Disk;
 use crate::folder::memory_disk::{MemoryDisk, Quirks};
 use crate::model::{Mtime, ReplicaId, Timestamp};
 use crate::progress::Progress;
-use crate::replica::Replica;
+use crate::replica::OpenReplica;
 use crate::state::{self, Cache, Database, Host, ID_KEY, NAME_KEY, Site, SiteLock};
 use crate::store::{Access, Location, Opening, OwnStore, Store};
 
@@ -76,12 +76,12 @@ impl MemorySite {
     }
 
     /// A new process, whose clock stands at `now`. It remembers nothing of those before it.
-    pub fn at(self: &Arc<Self>, now: Timestamp) -> Replica {
+    pub fn at(self: &Arc<Self>, now: Timestamp) -> OpenReplica {
         self.on(Host { clock: Some(now), ..Host::default() })
     }
 
-    fn on(self: &Arc<Self>, host: Host) -> Replica {
-        Replica::on(self.clone(), self.place.url.clone().into(), host)
+    fn on(self: &Arc<Self>, host: Host) -> OpenReplica {
+        OpenReplica::on(self.clone(), self.place.url.clone().into(), host)
     }
 
     /// Runs `work` in a process that dies at the first write past so many, wherever that goes.
@@ -90,7 +90,7 @@ impl MemorySite {
         self: &Arc<Self>,
         writes: usize,
         host: Host,
-        work: impl FnOnce(&Replica) -> T,
+        work: impl FnOnce(&OpenReplica) -> T,
     ) -> Option<T> {
         self.disk.die_after(Some(writes));
         let result = work(&self.on(host));
