@@ -224,6 +224,7 @@ impl Updater<'_> {
         self.check_not_gits(&put.dir, &put.name)?;
         self.make_dir(&put.dir)?;
         self.check_dir(&put.dir)?;
+        self.check_stub_stands_alone(&put.dir, &put.file)?;
         let (from, to) = ((from_dir, from_name.as_bytes()), (&put.dir, put.name.as_bytes()));
         match self.find_leaving(from_dir, from_name)? {
             Some((file, stat)) if file.is_on_disk(self.disk, from, &stat)? => {}

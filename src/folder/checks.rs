@@ -55,6 +55,19 @@ impl Updater<'_> {
         }
     }
 
+    /// A stub beside the user's own file would make that file pass for an edit of the stub's.
+    pub fn check_stub_stands_alone(&self, dir: &RepoPath, file: &Tracked) -> Attempt {
+        if let Some(real) = &file.stub_of
+            && self.index.get(dir, real).is_none_or(Tracked::is_stub)
+            && let at = (dir, real.as_bytes())
+            && let Some(stat) = self.disk.stat(at)?
+            && !(Tracked { stub_of: None, ..file.clone() }).is_on_disk(self.disk, at, &stat)?
+        {
+            return Err(Obstacle::Untracked.into());
+        }
+        Ok(())
+    }
+
     /// The user has ignored the directory and removed it, so changes to it need no report.
     pub fn is_ignored_and_gone(&self, dir: &RepoPath) -> bool {
         self.index.dirs.get(dir).is_some_and(|dir| dir.is_ignored)

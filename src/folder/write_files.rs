@@ -143,17 +143,7 @@ impl Updater<'_> {
         {
             return Err(Obstacle::Uncommitted.into());
         }
-        // A stub beside the user's own file would make that file pass for an edit of this one.
-        if let Some(real) = file.stub_of.as_ref().filter(|real| self.index.get(dir, real).is_none())
-            && let Some(stat) = self.disk.stat((dir, real.as_bytes()))?
-            && !(Tracked { stub_of: None, ..file.clone() }).is_on_disk(
-                self.disk,
-                (dir, real.as_bytes()),
-                &stat,
-            )?
-        {
-            return Err(Obstacle::Untracked.into());
-        }
+        self.check_stub_stands_alone(dir, file)?;
         let (at, old) = ((dir, name.as_bytes()), self.index.get(dir, name));
         // If something has come meanwhile, the rename refuses.
         let present = if self.made.contains(dir) { None } else { self.disk.stat(at)? };

@@ -68,3 +68,17 @@ fn a_look_leaves_no_trace() {
         assert_eq!(outcomes[0], outcomes[1], "{before}");
     }
 }
+
+#[test]
+fn a_stub_never_arrives_beside_another_file_of_its_name() {
+    for arrival in ["mv old taken", "seq 200 > taken"] {
+        let world = World::new();
+        let (laptop, desktop) = world.pair(&[]);
+        laptop.sh("annexlog config large-files 100; seq 100 > old; annexlog sync");
+        desktop.sh("git fetch -q; annexlog merge; echo mine > taken");
+        laptop.sh(&format!("{arrival}; annexlog sync"));
+        desktop.sh("git fetch -q; refused annexlog merge; annexlog sync");
+        assert_eq!(desktop.read("taken"), laptop.read("taken"), "{arrival}");
+        assert_eq!(desktop.read("taken.conflict.desktop"), "mine\n", "{arrival}");
+    }
+}
