@@ -108,7 +108,9 @@ fn index_of_view(txn: &Transaction) -> Index {
         Wanted::new(txn.tree(), txn.listing_at(&RepoPath::root()), |_| Presence::Here).dirs()
     {
         let guess = |(name, file, live): (&Name, Tracked, &Live)| {
-            (name.clone(), Box::new(Tracked { is_guess: live.author != txn.id(), ..file }))
+            // A peer may have renamed our own version to a name where it never arrived.
+            let is_guess = live.author != txn.id() || live.renamed;
+            (name.clone(), Box::new(Tracked { is_guess, ..file }))
         };
         view.dirs.insert(
             path.clone(),

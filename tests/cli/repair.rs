@@ -136,3 +136,13 @@ fn a_lost_index_takes_no_new_file_for_an_old_version_from_another_directory() {
     laptop.sh("annexlog sync; printf old > licence; rm -r .git/annexlog; annexlog sync");
     assert_eq!(laptop.tree(), ["dir/", "dir/licence=new", "licence=old"]);
 }
+
+#[test]
+fn after_a_lost_cache_a_file_replaces_no_version_that_a_peer_renamed_to_its_name() {
+    let world = World::new();
+    let (laptop, desktop) = world.pair(&[("old", "first")]);
+    desktop.sh("mv old new; annexlog sync");
+    laptop.sh("printf second > new; git fetch -q; refused annexlog merge; rm -r .git/annexlog");
+    laptop.ok("commit");
+    assert_eq!(laptop.tree(), ["new.conflict.laptop=first", "new=second"]);
+}
