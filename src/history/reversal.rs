@@ -29,6 +29,8 @@ struct InSight {
 pub(super) struct Reverser<'a> {
     /// Each version that the entry replaced or deleted.
     earlier: HashMap<VersionId, Version>,
+    /// The versions that other entries have replaced or deleted, at its time or since.
+    replaced_by_rivals: HashSet<VersionId>,
     /// What was there before the entry, under each name that it changed.
     slots_before: HashMap<(DirId, Name), Box<Slot>>,
     /// The conflict copies that the entry deleted.
@@ -55,6 +57,7 @@ impl<'a> Reverser<'a> {
             .filter_map(|record| Some((record.was()?.file, record.version()?.id)));
         let mut reverser = Self {
             earlier: HashMap::new(),
+            replaced_by_rivals: HashSet::new(),
             slots_before: HashMap::new(),
             settled: Vec::new(),
             origins: HashMap::new(),
@@ -81,6 +84,16 @@ impl<'a> Reverser<'a> {
             sought.extend(record.was().map(|was| (was.version, record.place().path())));
             if let Record::Moved { id: Some(id), from, .. } = record {
                 moved.insert(*id, from.clone());
+            }
+        }
+        for next in walk(snapshot, sought.values().cloned())? {
+            let (timed, rival) = next?;
+            if timed.time < time {
+                break;
+            }
+            if rival.header != entry.header {
+                let replaced = rival.records.iter().filter_map(Record::was);
+                self.replaced_by_rivals.extend(replaced.map(|was| was.version));
             }
         }
         for change in snapshot.overwritten_at(time)? {
@@ -264,6 +277,14 @@ impl<'a> Reverser<'a> {
         before.is_some_and(|slot| slot.hidden.iter().any(|live| live.version.id == was.version))
     }
 
+    /// Whether the version would be in sight, had the entry not replaced it.
+    fn is_closed_by_us_alone(&self, at: &Place, was: Held) -> bool {
+        let before = self.key(at).and_then(|key| self.slots_before.get(&key));
+        let mut versions = before.iter().flat_map(|slot| slot.versions());
+        versions.any(|live| live.version.id == was.version && live.open)
+            && !self.replaced_by_rivals.contains(&was.version)
+    }
+
     /// Whether `version` has the content of a conflict copy from before the entry, which
     /// therefore no longer shows.
     fn hides_copy(&self, at: &Place, version: &Version) -> bool {
@@ -282,7 +303,7 @@ impl<'a> Reverser<'a> {
     ) -> Option<Vec<Record>> {
         let InSight { held, is_shown, has_lost_to_dir, name, .. } =
             self.untouched(at, version.id)?;
-        // A rival that has won has replaced the earlier version too, which a directory has not.
+        // A rival that has won keeps the name, which a directory need not.
         let has_no_rival = was.is_some_and(|was| has_lost_to_dir || self.was_lone_copy(at, was));
         // Naming it would close its twin too. Unnamed, it loses its race, and then goes by its id.
         let is_blind =
@@ -300,6 +321,10 @@ impl<'a> Reverser<'a> {
         }
         Some(vec![match was {
             _ if !is_shown && !has_no_rival => {
+                if was.is_some_and(|was| self.is_closed_by_us_alone(&at, was)) {
+                    let earlier = self.earlier(was)?;
+                    self.settled.push((at.clone(), earlier));
+                }
                 Record::Deleted { removal: Removal::ConflictCopy(name), at, was: held }
             }
             Some(_) => Record::Modified { at, version: self.earlier(was)?, was: held },
@@ -341,15 +366,20 @@ impl<'a> Reverser<'a> {
                     was: None,
                     ..Copy::clone(copy)
                 };
-                let vacated = match copy.was {
-                    Some(_) => self.recreate(&copy.to, copy.was)?,
-                    None => Record::Deleted {
-                        at: copy.to.clone(),
+                let mut records = vec![Record::Copied(Box::new(back))];
+                let at = copy.to.clone();
+                if copy.was.is_some() {
+                    records.push(self.recreate(&at, copy.was)?);
+                } else if let Some((version, Some(deletion))) = self.displaced(&at) {
+                    let collisions = Collisions::FirstWins;
+                    records.extend([Record::NewFile { at, version, collisions }, deletion]);
+                } else {
+                    records.push(Record::Deleted {
+                        at,
                         was: copy.source,
                         removal: Removal::Renamed,
-                    },
-                };
-                let mut records = vec![Record::Copied(Box::new(back)), vacated];
+                    });
+                }
                 self.leave_copies_behind(copy, &mut records);
                 records
             }

@@ -345,3 +345,22 @@ fn undoing_an_edit_that_lost_to_a_directory_gives_the_earlier_version_back() {
         assert_eq!(laptop.read("a.conflict.laptop"), "1");
     }
 }
+
+#[test]
+fn undo_of_an_edit_that_lost_brings_back_the_version_that_the_winner_never_saw() {
+    let world = World::new();
+    let (laptop, desktop) = world.pair(&[("a", "0")]);
+    laptop.sh("printf 1 > a; annexlog commit; printf 2 > a; annexlog commit");
+    desktop.sh("printf theirs > a; annexlog sync");
+    laptop.sh("annexlog sync; annexlog undo");
+    assert_eq!(laptop.tree(), ["a.conflict.laptop=1", "a=theirs"]);
+}
+
+#[test]
+fn undo_of_a_rename_leaves_the_file_that_it_displaced_under_its_name() {
+    let world = World::new();
+    let (laptop, desktop) = world.pair(&[("a", "0")]);
+    desktop.sh("printf theirs > b; annexlog sync");
+    laptop.sh("mv a b; annexlog sync; annexlog undo");
+    assert_eq!(laptop.tree(), ["a=0", "b=theirs"]);
+}

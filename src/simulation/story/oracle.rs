@@ -63,12 +63,13 @@ fn outline(folder: &Folder) -> Vec<(String, Option<File>)> {
     outline
 }
 
-/// Whether a commit has found a file's name given to a directory, or a stub's to another stub. The
-/// file becomes a conflict copy, and stays one after an undo.
+/// Whether a commit has found a file's name given to a directory, or to the stub of another file.
+/// One of the two becomes a conflict copy, and may stay one after an undo.
 fn has_displaced(before: &Folder, after: &Folder) -> bool {
     after.files().filter(|(path, _)| before.file(path).is_none()).any(|(path, _)| {
         let Some((original, _)) = path.rsplit_once(".conflict.") else { return false };
-        after.has_dir(original) || before.file(original).is_some_and(File::is_stub)
+        after.has_dir(original)
+            || before.files().any(|(path, file)| file.is_stub() && behind_stub(path) == original)
     })
 }
 
