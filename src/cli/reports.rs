@@ -1,5 +1,7 @@
 //! Puts the reports that several commands share into words.
 
+use std::collections::BTreeSet;
+
 use super::ui::{Colour, Ui, safe};
 use super::words::{count, size};
 use crate::folder::{Blocked, Obstacle, Skip, Skipped, Updated};
@@ -64,6 +66,8 @@ pub const SETTLE: &str = "to settle a conflict, run `annexlog resolve PATH --mer
 
 pub const INCLUDE: &str = "to share a held-back path, run `annexlog commit --include PATH`; to keep it private, list it in .annexlogignore";
 
+pub const CLOSE_IT: &str = "close the program, and run `annexlog sync`; after a crash, `sqlite3 PATH 'pragma quick_check'` empties a database's side files";
+
 pub fn skipped_line(skipped: &Skipped) -> String {
     format!("{}: {}", safe(&skipped.path), skipped.detail)
 }
@@ -105,6 +109,7 @@ pub fn obstacle_hint(reason: Obstacle) -> &'static str {
         Obstacle::TrackedByGit => {
             "let one tool have it: `git rm --cached PATH` here, or delete it on another replica"
         }
+        Obstacle::InUse => CLOSE_IT,
         Obstacle::Failed => {
             "remove the cause and run `annexlog merge`; for damaged content, run `annexlog fsck`"
         }
@@ -118,8 +123,7 @@ impl Ui {
                 .iter()
                 .map(|blocked| format!("{} was left as it is: {}", blocked.path, blocked.detail)),
         );
-        let reasons: std::collections::BTreeSet<Obstacle> =
-            blocked.iter().map(|blocked| blocked.reason).collect();
+        let reasons: BTreeSet<Obstacle> = blocked.iter().map(|blocked| blocked.reason).collect();
         reasons.into_iter().for_each(|reason| self.hint(hint(reason)));
     }
 
@@ -169,12 +173,14 @@ impl Ui {
         self.warn_all(
             missed.iter().map(|skipped| format!("not committed: {}", skipped_line(skipped))),
         );
-        if missed.iter().any(|skipped| skipped.reason == Skip::Unreadable) {
-            self.hint(
-                "make it readable, or list it in .annexlogignore; its last committed version stays",
-            );
-        } else if !missed.is_empty() {
-            self.hint("the next commit takes it");
+        for reason in BTreeSet::from_iter(missed.iter().map(|skipped| skipped.reason)) {
+            self.hint(match reason {
+                Skip::Unreadable => {
+                    "make it readable, or list it in .annexlogignore; its last committed version stays"
+                }
+                Skip::InUse => CLOSE_IT,
+                _ => "the next commit takes it",
+            });
         }
         self.held_back(&report.skipped.iter().filter_map(Skipped::held_back).collect::<Vec<_>>());
         self.merged(&report.merge);

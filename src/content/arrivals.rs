@@ -59,9 +59,11 @@ impl Arrivals {
         let Some(dir) = self.staging.get() else { return };
         let write = |content: Content| {
             let manifest = content.manifest()?;
-            let mut file =
+            let file =
                 fs::create_dir_all(dir).and_then(|()| os::ordinary_temporary_in(dir)).ok()?;
-            from.write_file(manifest, &content, &mut file).ok()?;
+            let mut writer = os::SparseWriter::new(file.as_file());
+            from.write_file(manifest, &content, &mut writer).ok()?;
+            writer.finish().ok()?;
             Some((manifest, (content, file.into_temp_path())))
         };
         let written: Vec<_> = contents.filter_map(write).collect();

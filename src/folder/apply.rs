@@ -6,6 +6,8 @@ use std::io;
 
 use anyhow::Result;
 
+use super::databases;
+use super::expendable::Sighting;
 use super::ignore_rules::mark_ignored;
 use super::index::{Index, TrackedDir};
 use super::plan::{Put, Wanted};
@@ -89,10 +91,12 @@ impl Updater<'_> {
             if ready.is_empty() {
                 return Ok(());
             }
-            self.shield(ready.iter().map(|(from, ..)| from.clone()).collect())?;
+            let found = self.shield(ready.iter().map(|(from, ..)| from.clone()).collect())?;
             self.begin()?;
             for (from, to, id) in ready {
-                if self.move_dir(&from, &to).is_err() {
+                // A program finds its side files by their path. The other files then move singly.
+                let has_busy_database = found.busy_databases().any(|path| path.is_within(&from));
+                if has_busy_database || self.move_dir(&from, &to).is_err() {
                     failed.insert(id);
                 }
             }
@@ -227,8 +231,18 @@ impl Updater<'_> {
         self.check_stub_stands_alone(&put.dir, &put.file)?;
         let (from, to) = ((from_dir, from_name.as_bytes()), (&put.dir, put.name.as_bytes()));
         match self.find_leaving(from_dir, from_name)? {
-            Some((file, stat)) if file.is_on_disk(self.disk, from, &stat)? => {}
+            // An open handle follows a rename, and side files do not.
+            Some((file, stat)) if file.is_on_disk(self.disk, from, &stat)? => {
+                let seen = Sighting::of(self.disk, from, stat.stamp);
+                if seen.is_database() {
+                    seen.check_idle(self.disk, from)?;
+                }
+            }
             _ => return Err(Obstacle::Uncommitted.into()),
+        }
+        self.check_no_data_beside(to, &put.file)?;
+        if self.is_side_file(put) || databases::is_side_file(self.disk, from_dir, from_name) {
+            return Err(Obstacle::Failed.into());
         }
         self.disk.rename(from, to)?;
         // Unsettled, so that the next scan reads it, in case an edit slipped in before the rename.

@@ -1,6 +1,9 @@
 //! What an update confirms about the disk just before it acts.
 
-use super::expendable::Expendable;
+use super::databases;
+use super::disk::At;
+use super::expendable::{Expendable, Irreplaceable};
+use super::plan::Put;
 use super::tracked::Tracked;
 use super::updater::{Attempt, Obstacle, Stop, Updater};
 use crate::model::{Name, RepoPath};
@@ -66,6 +69,27 @@ impl Updater<'_> {
             return Err(Obstacle::Untracked.into());
         }
         Ok(())
+    }
+
+    /// Only an earlier release commits these. Beside another state of its database, one ruins it.
+    pub fn is_side_file(&self, Put { dir, name, file, .. }: &Put) -> bool {
+        let begins_like_one = || {
+            // The write fails once this is full, which spares reading the rest.
+            let mut start = [0; databases::START_BYTES];
+            let _ = self.source.write_content(&file.version.content, &mut &mut start[..]);
+            databases::begins_like_side_file(&start)
+        };
+        databases::database_beside(name).is_some()
+            && (databases::is_side_file(self.disk, dir, name) || begins_like_one())
+    }
+
+    /// Side files that a database has left behind would be laid over one that took its name.
+    pub fn check_no_data_beside(&self, at: At<'_>, file: &Tracked) -> Attempt {
+        let is_at_risk = !self.made.contains(at.0)
+            && databases::has_database_size(file.version.content.size)
+            && databases::is_database(self.disk, at, 0)
+            && databases::has_data_beside(self.disk, at);
+        if is_at_risk { Err(Irreplaceable::DatabaseInUse.into()) } else { Ok(()) }
     }
 
     /// The user has ignored the directory and removed it, so changes to it need no report.

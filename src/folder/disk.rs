@@ -3,7 +3,7 @@
 use std::io::{self, Read};
 
 use crate::model::{Hash, Mode, RepoPath};
-use crate::os::{self, DirEntry, Root, Stat};
+use crate::os::{self, Abilities, DirEntry, Opened, Root, Stat};
 
 /// A directory and a name in it. The name is raw, since temporary names are no valid names.
 pub type At<'a> = (&'a RepoPath, &'a [u8]);
@@ -14,6 +14,11 @@ pub trait ReadDisk: Sync {
     /// `None` where nothing is there.
     fn stat(&self, at: At<'_>) -> io::Result<Option<Stat>>;
     fn read(&self, at: At<'_>, mode: Mode) -> io::Result<Box<dyn Read + Send>>;
+
+    fn is_open(&self, at: At<'_>, how: Opened) -> bool;
+    /// `range` is a start and a length.
+    fn is_write_locked(&self, at: At<'_>, range: (u64, u64)) -> bool;
+    fn abilities_in(&self, dir: &RepoPath) -> io::Result<Abilities>;
 
     fn stat_dir(&self, dir: &RepoPath) -> io::Result<Option<Stat>> {
         self.stat((dir, b""))
@@ -35,5 +40,17 @@ impl ReadDisk for Root {
 
     fn read(&self, (dir, name): At<'_>, mode: Mode) -> io::Result<Box<dyn Read + Send>> {
         self.read(dir, name, mode)
+    }
+
+    fn is_open(&self, (dir, name): At<'_>, how: Opened) -> bool {
+        self.is_open(dir, name, how)
+    }
+
+    fn is_write_locked(&self, (dir, name): At<'_>, range: (u64, u64)) -> bool {
+        self.is_write_locked(dir, name, range)
+    }
+
+    fn abilities_in(&self, dir: &RepoPath) -> io::Result<Abilities> {
+        self.abilities_in(dir)
     }
 }

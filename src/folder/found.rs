@@ -27,6 +27,8 @@ pub enum Skip {
     TrackedByGit,
     /// It was ignored until an update took its rule away.
     HeldBack,
+    /// A database that is not whole by itself just now.
+    InUse,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize)]
@@ -44,6 +46,11 @@ impl Skipped {
 
     pub fn held_back(&self) -> Option<RepoPath> {
         (self.reason == Skip::HeldBack).then(|| self.repo_path()).flatten()
+    }
+
+    pub(super) fn busy_database(dir: &RepoPath, name: &[u8]) -> Self {
+        let detail = "it is a database that is being written, or whose side files hold data";
+        Self::new(dir, name, Skip::InUse, detail)
     }
 
     pub(super) fn new(dir: &RepoPath, name: &[u8], reason: Skip, detail: impl ToString) -> Self {
@@ -110,6 +117,10 @@ pub struct Found {
 }
 
 impl Found {
+    pub fn busy_databases(&self) -> impl Iterator<Item = RepoPath> {
+        self.skipped.iter().filter(|it| it.reason == Skip::InUse).filter_map(Skipped::repo_path)
+    }
+
     /// Removes the temporary files that an interrupted command left.
     pub fn remove_litter(&self, disk: &dyn Disk) {
         for (dir, name) in &self.litter {

@@ -7,7 +7,8 @@ use std::sync::OnceLock;
 use anyhow::Result;
 use rayon::prelude::*;
 
-use super::disk::ReadDisk;
+use super::databases;
+use super::disk::{At, ReadDisk};
 use super::files::{Files, Fingerprint};
 use super::found::{Found, FoundFile, Seen, Skip, Skipped};
 use super::index::{Index, TrackedDir};
@@ -30,6 +31,11 @@ pub trait Intake: Sync {
     /// Whether a large file is to count as unchanged for now.
     fn postpones(&self, _stamp: &Stamp) -> bool {
         false
+    }
+
+    /// False for a trial, whose hashes of large files may be made up.
+    fn stores(&self) -> bool {
+        true
     }
 
     /// Reads even files whose stamps are unchanged.
@@ -214,6 +220,11 @@ impl Reader<'_> {
         let at = (dir, file.name.as_bytes());
         for _ in 0..ATTEMPTS {
             let read = self.read_once(dir, file)?;
+            if let Ok(Some(seen)) = &read
+                && self.may_be_torn(at, seen)
+            {
+                return Ok(Some(Skipped::busy_database(dir, at.1)));
+            }
             match (read, self.disk.stat(at)) {
                 (_, Ok(None)) => break,
                 (_, Ok(Some(after))) if after.kind != Kind::File => break,
@@ -241,6 +252,16 @@ impl Reader<'_> {
             }
         }
         Ok(Some(Skipped::new(dir, at.1, Skip::Changing, "it changed while it was read")))
+    }
+
+    /// Whether it is a database that was not whole just after it was read. A stamp that stays the
+    /// same extends that to the reading, unless it is so new that a write need not change it.
+    fn may_be_torn(&self, at: At<'_>, seen: &Seen) -> bool {
+        let reads_the_same = || self.disk.hash(at, Mode::File).ok() == Some(seen.content.blake3);
+        !seen.is_stub
+            && databases::is_database(self.disk, at, seen.content.size)
+            && (!databases::is_whole(self.disk, at)
+                || (!seen.is_settled && self.intake.stores() && !reads_the_same()))
     }
 
     fn read_once(&self, dir: &RepoPath, file: &FoundFile) -> Result<io::Result<Option<Seen>>> {

@@ -12,7 +12,7 @@ use super::disk::{At, ReadDisk};
 use super::expendable::Expendable;
 use super::writing::{Disk, Fill};
 use crate::model::{Mode, Mtime, RepoPath};
-use crate::os::{DirEntry, Identity, Kind, Stamp, Stat};
+use crate::os::{Abilities, DirEntry, Identity, Kind, Opened, Stamp, Stat};
 
 #[derive(Clone, Copy, Debug, Default)]
 pub struct Quirks {
@@ -27,6 +27,8 @@ struct Node {
     path: String,
     stat: Stat,
     bytes: Vec<u8>,
+    /// A program has it open for writing.
+    is_open: bool,
 }
 
 #[derive(Clone, Default)]
@@ -133,8 +135,8 @@ impl MemoryDisk {
         let identity =
             Identity { inode, birth: if self.quirks.lacks_birth_times { 0 } else { now.0 as u64 } };
         let stamp = Stamp { identity, mode, size: 0, mtime: now, ctime: now };
-        let stat = Stat { kind, device, is_mount_root: false, permissions: 0o644, stamp };
-        Node { path: String::new(), stat, bytes: Vec::new() }
+        let stat = Stat { kind, device, is_mount_root: false, permissions: Some(0o644), stamp };
+        Node { path: String::new(), stat, bytes: Vec::new(), is_open: false }
     }
 
     /// Returns the device that would hold `path`.
@@ -292,6 +294,18 @@ impl ReadDisk for MemoryDisk {
             self.lock().nodes.get(&*self.key(&join(at))).ok_or(ErrorKind::NotFound)?.bytes.clone();
         Ok(Box::new(io::Cursor::new(bytes)))
     }
+
+    fn is_open(&self, at: At<'_>, _: Opened) -> bool {
+        self.lock().nodes.get(&*self.key(&join(at))).is_some_and(|node| node.is_open)
+    }
+
+    fn is_write_locked(&self, _: At<'_>, _: (u64, u64)) -> bool {
+        false
+    }
+
+    fn abilities_in(&self, _: &RepoPath) -> io::Result<Abilities> {
+        Ok(Abilities::ALL)
+    }
 }
 
 impl Disk for MemoryDisk {
@@ -309,6 +323,19 @@ impl Disk for MemoryDisk {
 
     fn rename(&self, from: At<'_>, to: At<'_>) -> io::Result<()> {
         self.move_path(&join(from), &join(to), false)
+    }
+
+    fn swap(&self, one: At<'_>, other: At<'_>) -> io::Result<()> {
+        let mut state = self.lock_to_write()?;
+        let now = state.tick();
+        let [one, other] = [one, other].map(|at| self.key(&join(at)).into_owned());
+        let node = |key| state.nodes.get(key).cloned().ok_or(ErrorKind::NotFound);
+        let nodes = [node(&other)?, node(&one)?];
+        for (key, mut node) in [one, other].into_iter().zip(nodes) {
+            (node.path, node.stat.stamp.ctime) = (state.nodes[&key].path.clone(), now);
+            state.nodes.insert(key, node);
+        }
+        Ok(())
     }
 
     fn replace(&self, from: At<'_>, old: Expendable) -> io::Result<()> {

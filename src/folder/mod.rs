@@ -5,6 +5,7 @@
 
 mod apply;
 mod checks;
+mod databases;
 mod dir_moves;
 mod disk;
 mod expendable;
@@ -15,6 +16,7 @@ mod holding;
 mod identify;
 mod ignore_rules;
 mod index;
+mod letting_go;
 #[cfg(test)]
 pub mod memory_disk;
 mod mounts;
@@ -31,7 +33,7 @@ mod write_files;
 mod writing;
 
 pub use apply::update;
-pub use expendable::{Keeper, Original};
+pub use expendable::{Keeper, Original, Sighting};
 pub use files::{FileMap, Files, Summary};
 pub use found::{Found, FoundFile, Skip, Skipped};
 pub use held_back::HeldBack;

@@ -4,6 +4,7 @@ use std::io;
 
 use super::ignore_rules::is_ignore_file;
 use super::updater::{Attempt, Obstacle, Updater};
+use super::{databases, letting_go};
 use crate::model::{Name, RepoPath};
 
 impl Updater<'_> {
@@ -17,8 +18,10 @@ impl Updater<'_> {
 
     fn remove_file(&mut self, dir: &RepoPath, name: &Name) -> Attempt {
         let Some(file) = self.index.get(dir, name) else { return Ok(()) };
-        if let Some(expendable) = self.prove_leaving(dir, name)? {
-            self.disk.remove_file(expendable.if_unchanged(self.disk)?)?;
+        if databases::is_side_file(self.disk, dir, name) {
+            // An earlier release has committed it, and it is this machine's own.
+        } else if let Some(expendable) = self.prove_leaving(dir, name)? {
+            letting_go::remove(self.disk, expendable)?;
             self.result.removed += 1;
         } else if !file.is_ignored
             && !self.is_resuming()

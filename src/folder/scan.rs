@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::io;
 use std::sync::{Mutex, OnceLock, PoisonError};
 
+use super::databases;
 use super::disk::ReadDisk;
 use super::files::digest_of;
 use super::found::{DirContents, Found, FoundDir, FoundFile, Skip, Skipped};
@@ -216,6 +217,7 @@ impl<'a> Scanner<'a> {
             ignored: BTreeMap::new(),
             rules,
         };
+        let mut side_files = Vec::new();
         for (raw, stat) in listed {
             let Some(name) = self.check_name(dir, raw) else { continue };
             let is_dir = stat.as_ref().is_ok_and(|stat| stat.kind == Kind::Directory);
@@ -238,6 +240,10 @@ impl<'a> Scanner<'a> {
                 if is_held_back() {
                     self.hold(dir.join(&name), identity);
                 }
+                continue;
+            }
+            if kind == Kind::File && databases::is_side_file(self.disk, dir, &name) {
+                side_files.push(name);
                 continue;
             }
             if self.is_ignored(&contents.rules, dir, &name, stat.as_ref().ok()) {
@@ -291,6 +297,7 @@ impl<'a> Scanner<'a> {
             }
         }
         contents.files.sort_unstable_by(|a, b| a.name.cmp(&b.name));
+        self.put_off_busy_databases(dir, side_files, &mut contents);
         if !self.scope.with_unchanged
             && !has_moved
             && let Some(digest) = self.index.dirs[dir].files.summary().digest
@@ -299,6 +306,26 @@ impl<'a> Scanner<'a> {
             (contents.is_unchanged, contents.files) = (true, Vec::new());
         }
         contents
+    }
+
+    /// Side files that an earlier release has committed count as deleted once their database is whole.
+    fn put_off_busy_databases(&self, dir: &RepoPath, sides: Vec<Name>, contents: &mut DirContents) {
+        for side in sides {
+            let Some(database) = databases::database_beside(&side) else { continue };
+            let at = (dir, database.as_bytes());
+            if !databases::has_data_beside(self.disk, at) {
+                continue;
+            }
+            if contents.files.binary_search_by(|file| file.name.cmp(&database)).is_ok() {
+                if contents.unexamined.insert(database.clone()) {
+                    self.report(|found| found.skipped.push(Skipped::busy_database(dir, at.1)));
+                }
+            } else if matches!(self.disk.stat(at), Ok(None)) {
+                let detail = "a side file of an SQLite database that is not there";
+                self.skip(dir, side.as_bytes(), Skip::Unsupported, detail);
+            }
+            contents.unexamined.insert(side);
+        }
     }
 
     fn check_name(&self, dir: &RepoPath, raw: Box<[u8]>) -> Option<Name> {

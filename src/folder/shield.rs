@@ -22,15 +22,15 @@ impl Updater<'_> {
         Ok(scan(self.disk, self.source.git_tracked(), self.index, scope)?)
     }
 
-    /// Call before the rules for what is under `tops` change.
-    pub(super) fn shield(&mut self, tops: BTreeSet<RepoPath>) -> Result<()> {
+    /// Call before the rules for what is under `tops` change. Returns what it has found there.
+    pub(super) fn shield(&mut self, tops: BTreeSet<RepoPath>) -> Result<Found> {
         if tops.is_empty() {
-            return Ok(());
+            return Ok(Found::default());
         }
         let found = self.scan_around(&tops)?;
         let above_tops: BTreeSet<RepoPath> = tops.iter().flat_map(RepoPath::ancestors).collect();
         let mut at_risk: Vec<_> =
-            found.out_of_sight.into_iter().map(|path| (path, Hold::default())).collect();
+            found.out_of_sight.iter().map(|path| (path.clone(), Hold::default())).collect();
         for (path, dir) in &found.dirs {
             let ignored = dir.contents.iter().flat_map(|contents| &contents.ignored);
             at_risk.extend(
@@ -45,7 +45,7 @@ impl Updater<'_> {
             self.index.held_back.0.extend(at_risk);
             self.source.save_held_back(&self.index.held_back)?;
         }
-        Ok(())
+        Ok(found)
     }
 
     /// The directories in which the plan changes the rules.

@@ -56,6 +56,8 @@ pub enum Obstacle {
     /// This file system takes the name for another one that is there.
     SameName,
     TrackedByGit,
+    /// A program is at work on it.
+    InUse,
     Failed,
 }
 
@@ -91,6 +93,7 @@ impl From<Obstacle> for Stop {
                 "this file system takes its name for another one in the directory"
             }
             Obstacle::TrackedByGit => "git tracks this path",
+            Obstacle::InUse => "a program has it open for writing",
             Obstacle::Failed => "the path is too long or too deep",
         };
         Self(obstacle, detail.into())
@@ -107,7 +110,12 @@ impl From<Irreplaceable> for Stop {
     fn from(cause: Irreplaceable) -> Self {
         match cause {
             Irreplaceable::Changed => Obstacle::Uncommitted.into(),
-            Irreplaceable::Unreadable(error) => error.into(),
+            Irreplaceable::OpenForWriting => Obstacle::InUse.into(),
+            Irreplaceable::DatabaseInUse => Self(
+                Obstacle::InUse,
+                "it is a database that is open, or whose side files hold data".into(),
+            ),
+            Irreplaceable::Failed(error) => error.into(),
             Irreplaceable::OnlyCopy(error) => Self(
                 Obstacle::Failed,
                 format!("it is the only good copy of its version here: {error:#}"),

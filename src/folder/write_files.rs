@@ -9,6 +9,7 @@ use rayon::prelude::*;
 
 use super::disk::At;
 use super::expendable::{Expendable, Irreplaceable};
+use super::letting_go;
 use super::plan::Put;
 use super::stub;
 use super::tracked::Tracked;
@@ -22,7 +23,7 @@ use crate::progress::{Task, Unit};
 enum Need<W> {
     /// The name holds the wanted file already.
     InPlace(Stamp),
-    /// The user has ignored it and removed it.
+    /// The user has ignored it and removed it, or it is a database's side file.
     Unwanted,
     Write(W),
 }
@@ -136,6 +137,9 @@ impl Updater<'_> {
 
     fn inspect(&self, put: &Put) -> Attempt<Need<Vacancy>> {
         let Put { dir, name, file, supersedes, .. } = put;
+        if self.is_side_file(put) {
+            return Ok(Need::Unwanted);
+        }
         // If the user has edited, moved or deleted the other form, that is for a commit to record.
         if let Some(other) = supersedes
             && self.prove_leaving(dir, other)?.is_none()
@@ -153,6 +157,7 @@ impl Updater<'_> {
                 Some(_) => Err(Obstacle::Uncommitted.into()),
                 None => {
                     self.check_not_gits(dir, name)?;
+                    self.check_no_data_beside(at, file)?;
                     Ok(Need::Write(Vacancy { replaces: None, permissions: None }))
                 }
             };
@@ -160,11 +165,15 @@ impl Updater<'_> {
         match old.map(|old| Expendable::prove(self.disk, self.source.keeper(), at, (old, &stat))) {
             Some(Ok(expendable)) => {
                 self.check_not_gits(dir, name)?;
-                let permissions = (stat.stamp.mode != Mode::Symlink).then_some(stat.permissions);
+                let permissions = stat.permissions;
                 return Ok(Need::Write(Vacancy { replaces: Some(expendable), permissions }));
             }
             None | Some(Err(Irreplaceable::Changed)) => {}
-            Some(Err(cause)) => return Err(cause.into()),
+            // It need not go if it is the wanted file already.
+            Some(Err(cause)) if !file.is_on_disk(self.disk, at, &stat)? => {
+                return Err(cause.into());
+            }
+            Some(Err(_)) => {}
         }
         self.check_spelling(dir, name)?;
         if file.is_on_disk(self.disk, at, &stat)? {
@@ -226,7 +235,7 @@ impl Updater<'_> {
         let rename = || -> Attempt<Stamp> {
             flushed.clone()?;
             let renamed = match replaces {
-                Some(old) => self.disk.replace(from, old.if_unchanged(self.disk)?),
+                Some(old) => Ok(letting_go::replace(self.disk, (from, written), old)?),
                 None => self.disk.rename(from, to),
             };
             match renamed {

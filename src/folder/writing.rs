@@ -19,6 +19,8 @@ pub trait Disk: ReadDisk {
     fn remove_file(&self, file: Expendable) -> io::Result<()>;
     /// Fails if `to` is taken.
     fn rename(&self, from: At<'_>, to: At<'_>) -> io::Result<()>;
+    /// Two names in one directory. It fails as `Unsupported` where the file system cannot.
+    fn swap(&self, one: At<'_>, other: At<'_>) -> io::Result<()>;
     /// At every instant the name holds the old file or the new one.
     fn replace(&self, from: At<'_>, old: Expendable) -> io::Result<()>;
     /// Fails if the name is taken.
@@ -65,6 +67,10 @@ impl Disk for Root {
 
     fn rename(&self, from: At<'_>, to: At<'_>) -> io::Result<()> {
         self.rename(from, to, false)
+    }
+
+    fn swap(&self, (dir, one): At<'_>, (_, other): At<'_>) -> io::Result<()> {
+        self.swap(dir, one, other)
     }
 
     fn replace(&self, from: At<'_>, old: Expendable) -> io::Result<()> {

@@ -3,23 +3,28 @@
 #[cfg(not(target_os = "linux"))]
 compile_error!("annexlog runs on Linux only; a port starts in src/os");
 
+mod abilities;
 pub mod durable;
 pub mod failpoint;
 mod file_system;
 mod files;
+mod holes;
 mod lock;
 mod paths;
 mod root;
 mod stat;
 mod system;
+mod volumes;
 mod writers;
 
+pub use abilities::Abilities;
 pub use file_system::is_native;
 pub use files::{can_write, copy_symlink, if_found, is_link, ordinary_temporary_in, read_exact_at};
+pub use holes::SparseWriter;
 pub use lock::{Lock, clear_stale_git_lock};
 pub use paths::{bytes_of, find_git_dir, path_of, short_path_to, shown};
 pub use root::{DirEntry, Root};
 pub use rustix::io::Errno;
 pub use stat::{Identity, Kind, Stamp, Stat};
 pub use system::{host_name, random, terminate};
-pub use writers::files_being_written;
+pub use writers::{Opened, files_being_written};

@@ -1,29 +1,27 @@
 //! File operations under one directory that never pass through a symlink.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 use std::fs::File;
 use std::io::{self, Read, Write};
 use std::mem::MaybeUninit;
-use std::os::fd::OwnedFd;
 use std::path::Path;
-use std::sync::{Mutex, PoisonError};
 
 use rustix::fs::{self, AtFlags, OFlags, RawDir, RenameFlags, ResolveFlags, Timespec, Timestamps};
 use rustix::io::Errno;
 
 use super::file_system::FileSystem;
-use super::{Kind, Stamp, Stat, durable, failpoint};
+use super::volumes::{Volume, Volumes};
+use super::writers::{self, OpenFiles, Opened};
+use super::{Abilities, Kind, SparseWriter, Stamp, Stat, durable, failpoint};
 use crate::model::{Mode, Mtime, RepoPath};
 
 /// A name in a directory, and what is known of it.
 pub type DirEntry = (Box<[u8]>, io::Result<Stat>);
 
 pub struct Root {
-    top: OwnedFd,
-    /// The device of `top`, and what is on it.
-    home: (u64, FileSystem),
-    /// What is mounted further down, by device.
-    mounted: Mutex<BTreeMap<u64, FileSystem>>,
+    top: File,
+    volumes: Volumes,
+    open_files: OpenFiles,
     /// Up to this many files are synced one by one, and more by one sync of a native file system.
     most_single_syncs: usize,
 }
@@ -46,10 +44,20 @@ fn bits_of(mode: Mode, permissions: u32) -> fs::Mode {
 }
 
 impl Root {
+    fn new(path: &Path, tries_abilities: bool) -> io::Result<Self> {
+        let top = fs::open(path, DIRECTORY, NO_MODE)?.into();
+        let (volumes, open_files) = (Volumes::under(&top, tries_abilities)?, OpenFiles::default());
+        Ok(Self { top, volumes, open_files, most_single_syncs: 16 })
+    }
+
+    /// For files of our own, whose modes do not matter.
     pub fn open(path: &Path) -> io::Result<Self> {
-        let top = fs::open(path, DIRECTORY, NO_MODE)?;
-        let home = (Stat::of(&top)?.device, FileSystem::of(&top)?);
-        Ok(Self { top, home, mounted: Mutex::default(), most_single_syncs: 16 })
+        Self::new(path, false)
+    }
+
+    /// For a user's files.
+    pub fn open_folder(path: &Path) -> io::Result<Self> {
+        Self::new(path, true)
     }
 
     /// Syncing the file system also waits for other programs' writes, which a small change should
@@ -78,28 +86,16 @@ impl Root {
         }
     }
 
-    /// What holds `name` in `dir`, which is on `device`. An empty name means `dir` itself.
-    fn file_system(&self, device: u64, dir: &File, name: &[u8]) -> io::Result<FileSystem> {
-        if device == self.home.0 {
-            return Ok(self.home.1);
-        }
-        let mounted = || self.mounted.lock().unwrap_or_else(PoisonError::into_inner);
-        if let Some(&known) = mounted().get(&device) {
-            return Ok(known);
-        }
-        let found = if name.is_empty() {
-            FileSystem::of(dir)?
-        } else {
-            let flags = OFlags::PATH | OFlags::NOFOLLOW | OFlags::CLOEXEC;
-            FileSystem::of(fs::openat(dir, name, flags, NO_MODE)?)?
-        };
-        mounted().insert(device, found);
-        Ok(found)
+    fn volume_of(&self, dir: &File) -> io::Result<Volume> {
+        self.volumes.holding(&Stat::of(dir)?, dir, b"")
     }
 
-    /// Every stamp that leaves here comes through this, so that all can be compared.
+    pub fn abilities_in(&self, dir: &RepoPath) -> io::Result<Abilities> {
+        Ok(self.volume_of(&self.dir(dir)?)?.abilities)
+    }
+
     fn vet(&self, stat: Stat, dir: &File, name: &[u8]) -> io::Result<Stat> {
-        Ok(Stat { stamp: self.file_system(stat.device, dir, name)?.vet(stat.stamp), ..stat })
+        Ok(self.volumes.holding(&stat, dir, name)?.vet(stat))
     }
 
     fn stat_in(&self, dir: &File, name: &[u8]) -> io::Result<Stat> {
@@ -149,6 +145,23 @@ impl Root {
         Ok(fs::openat(self.dir(dir)?, name, flags, NO_MODE)?.into())
     }
 
+    /// Whether any program has the file open, as far as can be seen from here.
+    pub fn is_open(&self, dir: &RepoPath, name: &[u8], how: Opened) -> bool {
+        let Ok(file) = self.open_file(dir, name) else { return false };
+        let has_leases = self.abilities_in(dir).is_ok_and(|abilities| abilities.has_leases);
+        let by_lease = has_leases.then(|| writers::lease_is_refused(&file, how)).flatten();
+        by_lease.unwrap_or_else(|| self.open_files.has(&file, how))
+    }
+
+    pub fn is_write_locked(
+        &self,
+        dir: &RepoPath,
+        name: &[u8],
+        (start, length): (u64, u64),
+    ) -> bool {
+        self.open_file(dir, name).is_ok_and(|file| writers::is_write_locked(&file, start, length))
+    }
+
     /// Opens a file to lock exclusively, and makes it if need be.
     pub fn lock_file(&self, name: &str) -> io::Result<File> {
         let flags = OFlags::RDWR | OFlags::CREATE | OFlags::CLOEXEC;
@@ -193,6 +206,18 @@ impl Root {
         Ok(fs::renameat(&from_dir, from.1, to_dir, to.1)?)
     }
 
+    /// Exchanges two names in one directory, at once. Few foreign file systems can.
+    pub fn swap(&self, dir: &RepoPath, one: &[u8], other: &[u8]) -> io::Result<()> {
+        failpoint::before_write()?;
+        let dir = self.dir(dir)?;
+        match fs::renameat_with(&dir, one, &dir, other, RenameFlags::EXCHANGE) {
+            Err(Errno::INVAL | Errno::NOSYS | Errno::OPNOTSUPP) => {
+                Err(io::ErrorKind::Unsupported.into())
+            }
+            other => Ok(other?),
+        }
+    }
+
     /// Makes a new file or symlink. `permissions` are those of the file that it will replace.
     pub fn create(
         &self,
@@ -214,11 +239,13 @@ impl Root {
         }
         let bits = bits_of(mode, permissions.unwrap_or(0o666));
         let flags = OFlags::WRONLY | OFlags::CREATE | OFlags::EXCL | OFlags::CLOEXEC;
-        let mut file = File::from(fs::openat(&dir, name, flags, bits)?);
+        let file = File::from(fs::openat(&dir, name, flags, bits)?);
         if permissions.is_some() {
             let _ = fs::fchmod(&file, bits);
         }
-        fill(&mut file)?;
+        let mut writer = SparseWriter::new(&file);
+        fill(&mut writer)?;
+        writer.finish()?;
         let _ = fs::futimens(&file, &times);
         Ok(self.stat_in(&file, b"")?.stamp)
     }
@@ -233,8 +260,8 @@ impl Root {
     ) -> io::Result<Stamp> {
         failpoint::before_write()?;
         let file = File::open(from)?;
-        let _ =
-            fs::fchmod(&file, bits_of(mode, permissions.unwrap_or(Stat::of(&file)?.permissions)));
+        let permissions = permissions.or(Stat::of(&file)?.permissions).unwrap_or_default();
+        let _ = fs::fchmod(&file, bits_of(mode, permissions));
         let _ = fs::futimens(&file, &times_of(Some(mtime)));
         fs::renameat(fs::CWD, from, self.dir(dir)?, name)?;
         Ok(self.stat_in(&file, b"")?.stamp)
@@ -259,7 +286,7 @@ impl Root {
         for in_one_dir in items.chunk_by(|one, next| one.0 == next.0) {
             let Some(dir) = super::if_found(self.dir(in_one_dir[0].0))? else { continue };
             let device = Stat::of(&dir)?.device;
-            let file_system = self.file_system(device, &dir, b"")?;
+            let file_system = self.volume_of(&dir)?.file_system;
             if !is_batch || file_system != FileSystem::Native {
                 in_one_dir.iter().try_for_each(|(_, name)| sync_one(&dir, name, file_system))?;
             } else if flushed_devices.insert(device) {

@@ -61,7 +61,8 @@ pub struct Stat {
     pub device: u64,
     /// Kernels before 5.8 never say so.
     pub is_mount_root: bool,
-    pub permissions: u32,
+    /// `None` for a symlink, and where the file system makes them up.
+    pub permissions: Option<u32>,
     pub stamp: Stamp,
 }
 
@@ -98,6 +99,7 @@ impl Stat {
         let stamp = Stamp { identity, mode, size: raw.stx_size, mtime, ctime };
         let device = u64::from(raw.stx_dev_major) << 32 | u64::from(raw.stx_dev_minor);
         let is_mount_root = raw.stx_attributes.contains(StatxAttributes::MOUNT_ROOT);
+        let permissions = (mode != Mode::Symlink).then_some(permissions);
         Ok(Self { kind, device, is_mount_root, permissions, stamp })
     }
 }

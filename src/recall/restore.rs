@@ -206,7 +206,7 @@ impl OpenReplica {
         let failures = self.fetch_large(absent)?.failures;
         let open = |dir: &Path| {
             std::fs::create_dir_all(dir)
-                .and_then(|()| Root::open(dir))
+                .and_then(|()| Root::open_folder(dir))
                 .with_context(|| format!("cannot use {}", os::shown(dir)))
         };
         let elsewhere = to.map(open).transpose().hint("name a directory that you can write to")?;

@@ -64,8 +64,8 @@ pub struct CommitReport {
 impl CommitReport {
     /// What was meant to be recorded, and was not.
     pub fn missed(&self) -> impl Iterator<Item = &Skipped> {
-        self.skipped
-            .iter()
-            .filter(|skipped| matches!(skipped.reason, Skip::Unreadable | Skip::Changing))
+        self.skipped.iter().filter(|skipped| {
+            matches!(skipped.reason, Skip::Unreadable | Skip::Changing | Skip::InUse)
+        })
     }
 }

@@ -8,7 +8,7 @@ use anyhow::{Context, Result};
 use crate::branch::Pack;
 use crate::content::Ingest;
 use crate::error::{Hint, refuse};
-use crate::folder::{self, Found, Index, Intake, Scope};
+use crate::folder::{self, Found, Index, Intake, Scope, Sighting};
 use crate::model::notes::Notes;
 use crate::model::{BlobId, Content, Hash, Md5, RepoPath, Stored};
 use crate::os::{Kind, Stamp};
@@ -101,6 +101,10 @@ impl Intake for ContentReader<'_> {
         self.options.read_ahead.as_ref().is_some_and(|read| !read.contains_key(stamp))
     }
 
+    fn stores(&self) -> bool {
+        self.storage.is_some()
+    }
+
     fn rehashes(&self) -> bool {
         self.options.rehash
     }
@@ -149,13 +153,16 @@ pub fn survey(
     Ok(found)
 }
 
-/// Fails if the file at `path` holds work that no commit has.
+/// Fails if the file at `path` holds work that no commit has, or a program may yet give it some.
 pub fn check_committed(txn: &Transaction, index: &Index, path: &RepoPath) -> Result<()> {
     let Some((dir, name)) = path.split() else { return Ok(()) };
     let at = (&dir, name.as_bytes());
     let Some(stat) = txn.disk().stat(at)?.filter(|stat| stat.kind == Kind::File) else {
         return Ok(());
     };
+    if Sighting::of(txn.disk(), at, stat.stamp).check_idle(txn.disk(), at).is_err() {
+        refuse!("{path} is open for writing, or is a database in use"; "close the program first");
+    }
     match index.get(&dir, &name) {
         Some(file) if file.is_on_disk(txn.disk(), at, &stat)? => Ok(()),
         _ => refuse!("{path} has uncommitted changes"; "run `annexlog commit` first"),

@@ -64,7 +64,7 @@ impl Site for LocalSite {
     }
 
     fn disk(&self) -> Result<Arc<dyn Disk>> {
-        Ok(Arc::new(Root::open(&self.root)?))
+        Ok(Arc::new(Root::open_folder(&self.root)?))
     }
 
     fn lock(&self, progress: &dyn Progress) -> Result<Box<dyn SiteLock>> {
