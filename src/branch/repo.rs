@@ -2,10 +2,11 @@
 
 use std::sync::Arc;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 
 use super::remote::Remote;
 use super::{BlobReader, Branch, Candidate, CommitId, NewCommits, Pack};
+use crate::error::Hint;
 use crate::model::{Entry, EntryId};
 
 /// The commits of the log, the refs that lead to them, and this repository's own settings.
@@ -64,6 +65,8 @@ pub trait Repo {
 
     /// The paths in the folder that belong to the user's own git work.
     fn tracked_paths(&self) -> Result<Vec<Box<[u8]>>>;
+    /// Closes the repository to other users, unless its own settings share it.
+    fn make_private(&self) -> Result<()>;
     /// Housekeeping, on which nothing depends.
     fn tidy(&self) -> Result<()>;
 }
@@ -163,6 +166,17 @@ impl Repo for Branch {
 
     fn tracked_paths(&self) -> Result<Vec<Box<[u8]>>> {
         self.git().tracked_paths()
+    }
+
+    fn make_private(&self) -> Result<()> {
+        let sharing = self.setting("core.sharedRepository").unwrap_or_default().to_lowercase();
+        if !matches!(&*sharing, "" | "umask" | "false" | "no" | "off" | "0") {
+            return Ok(());
+        }
+        (crate::os::Root::open_folder(&self.root))
+            .and_then(|top| top.make_private(&crate::model::RepoPath::root(), b".git"))
+            .context("cannot make .git private, and it is to hold private files")
+            .hint("have its owner run `chmod go= .git`, or set git's `core.sharedRepository`")
     }
 
     fn tidy(&self) -> Result<()> {

@@ -169,6 +169,8 @@ impl Ui {
             ));
             change_lines(self, &report.changes).iter().for_each(|line| self.say(line));
         }
+        let noted = report.privacy.iter().map(|path| format!("noted who may read {path}"));
+        self.summarise(noted).iter().for_each(|line| self.say(line));
         let missed: Vec<&Skipped> = report.missed().collect();
         self.warn_all(
             missed.iter().map(|skipped| format!("not committed: {}", skipped_line(skipped))),

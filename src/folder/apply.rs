@@ -44,6 +44,7 @@ pub fn update(
     let held_before = updater.index.held_back.clone();
     updater.move_dirs()?;
     updater.change_files()?;
+    updater.close_private();
     for path in &wanted.too_deep {
         updater.block(path.clone(), Obstacle::Failed.into());
     }
@@ -171,7 +172,8 @@ impl Updater<'_> {
         if self.index.get(&parent, &name).is_some() {
             return Err(Obstacle::Uncommitted.into());
         }
-        match self.disk.make_dir((&parent, name.as_bytes())) {
+        let is_private = self.wanted.is_private_dir(path);
+        match self.disk.make_dir((&parent, name.as_bytes()), is_private) {
             Err(error) if error.kind() == io::ErrorKind::AlreadyExists => {
                 self.check_spelling(&parent, &name)?
             }
@@ -181,7 +183,9 @@ impl Updater<'_> {
         let is_mount_point = !self.made.contains(path)
             && self.disk.stat_dir(&parent)?.is_some_and(|above| stat.is_mounted_on(&above));
         let identity = stat.stamp.identity;
-        let dir = TrackedDir { id, identity, is_mount_point, ..TrackedDir::default() };
+        // One of the user's own that is private has yet to be noted so.
+        let is_private = self.made.contains(path) && stat.is_private().unwrap_or(is_private);
+        let dir = TrackedDir { id, identity, is_mount_point, is_private, ..TrackedDir::default() };
         self.index.dirs.insert(path.clone(), dir);
         self.touch(&parent, &name);
         Ok(())
@@ -247,8 +251,13 @@ impl Updater<'_> {
         self.disk.rename(from, to)?;
         // Unsettled, so that the next scan reads it, in case an edit slipped in before the rename.
         let stamp = self.disk.stat(to)?.map(|stat| stat.stamp).unwrap_or_default();
+        let is_private = self.index.get(from_dir, from_name).is_some_and(|old| old.is_private);
         self.index.set(from_dir, from_name, None);
-        self.index.set(&put.dir, &put.name, Some(Tracked { stamp, ..put.file.clone() }));
+        self.index.set(
+            &put.dir,
+            &put.name,
+            Some(Tracked { stamp, is_private, ..put.file.clone() }),
+        );
         self.touch(from_dir, from_name);
         self.touch(&put.dir, &put.name);
         self.result.moved += 1;

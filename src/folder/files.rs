@@ -29,15 +29,15 @@ pub struct Summary {
     pub fingerprints: Vec<Fingerprint>,
 }
 
-/// `files` come in order of name.
-pub fn digest_of<'a>(files: impl Iterator<Item = (&'a Name, &'a Stamp)>) -> [u8; 16] {
+/// `files` come in order of name, each with whether it is private.
+pub fn digest_of<'a>(files: impl Iterator<Item = (&'a Name, &'a Stamp, bool)>) -> [u8; 16] {
     let mut bytes = Vec::with_capacity(files.size_hint().0 * 96);
-    for (name, Stamp { identity, mode, size, mtime, ctime }) in files {
+    for (name, Stamp { identity, mode, size, mtime, ctime }, is_private) in files {
         let nanoseconds = u64::from(mtime.1) << 32 | u64::from(ctime.1);
         let numbers =
             [identity.inode, identity.birth, *size, mtime.0 as u64, ctime.0 as u64, nanoseconds];
         bytes.extend_from_slice(name.as_bytes());
-        bytes.extend_from_slice(&[0, *mode as u8]);
+        bytes.extend_from_slice(&[0, *mode as u8, is_private.into()]);
         bytes.extend_from_slice(numbers.map(u64::to_le_bytes).as_flattened());
     }
     Hash::of(&bytes).prefix()
@@ -49,8 +49,9 @@ impl Summary {
         let doubtful = count(|file| !file.is_settled || file.is_ignored || file.is_guess);
         let contents = || files.values().map(|file| &file.version.content);
         Self {
-            digest: (doubtful == 0 && !files.is_empty())
-                .then(|| digest_of(files.iter().map(|(name, file)| (name, &file.stamp)))),
+            digest: (doubtful == 0 && !files.is_empty()).then(|| {
+                digest_of(files.iter().map(|(name, file)| (name, &file.stamp, file.is_private)))
+            }),
             not_ignored: count(|file| !file.is_ignored),
             large: count(|file| file.version.content.manifest().is_some()),
             stubs: count(Tracked::is_stub),

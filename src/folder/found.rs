@@ -72,6 +72,8 @@ pub struct Seen {
 pub struct FoundFile {
     pub name: Name,
     pub stamp: Stamp,
+    /// `None` for a symlink, and where the file system has no permissions.
+    pub is_private: Option<bool>,
     /// Set by `identify`, unless the file could not be read.
     pub seen: Option<Seen>,
 }
@@ -86,6 +88,8 @@ pub struct DirContents {
     /// What is there and is ignored.
     pub ignored: BTreeMap<Name, (Kind, Identity)>,
     pub rules: Rules,
+    /// Whether its file system can hold any.
+    pub has_symlinks: bool,
 }
 
 impl DirContents {
@@ -98,6 +102,7 @@ impl DirContents {
 pub struct FoundDir {
     pub identity: Identity,
     pub is_mount_point: bool,
+    pub is_private: Option<bool>,
     /// `None` if it was unreadable or out of scope. All that it held then counts as unchanged.
     pub contents: Option<DirContents>,
 }
@@ -117,6 +122,12 @@ pub struct Found {
 }
 
 impl Found {
+    pub fn has_private(&self) -> bool {
+        let mut files = self.dirs.values().flat_map(|dir| &dir.contents).flat_map(|dir| &dir.files);
+        self.dirs.values().skip(1).any(|dir| dir.is_private == Some(true))
+            || files.any(|file| file.is_private == Some(true))
+    }
+
     pub fn busy_databases(&self) -> impl Iterator<Item = RepoPath> {
         self.skipped.iter().filter(|it| it.reason == Skip::InUse).filter_map(Skipped::repo_path)
     }

@@ -241,10 +241,12 @@ impl Reader<'_> {
                     )));
                 }
                 (Ok(Some(mut seen)), _) => {
-                    if let Some(tracked) =
-                        tracked.filter(|tracked| !seen.is_stub && !tracked.is_stub())
-                    {
-                        seen.mode = tracked.mode_of(&file.stamp);
+                    let has_permissions = file.is_private.is_some();
+                    match tracked.filter(|tracked| !tracked.is_stub()) {
+                        _ if seen.is_stub => {}
+                        Some(tracked) => seen.mode = tracked.mode_of(&file.stamp, has_permissions),
+                        None if has_permissions || seen.mode == Mode::Symlink => {}
+                        None => seen.mode = Mode::File,
                     }
                     file.seen = Some(seen);
                     return Ok(None);

@@ -16,6 +16,8 @@ pub struct TrackedDir {
     /// Its disk has gone and may come back, with ignored files that no scan can see meanwhile.
     pub was_mount_point: bool,
     pub is_ignored: bool,
+    /// As for a file.
+    pub is_private: bool,
     pub files: Files,
 }
 

@@ -135,7 +135,8 @@ impl MemoryDisk {
         let identity =
             Identity { inode, birth: if self.quirks.lacks_birth_times { 0 } else { now.0 as u64 } };
         let stamp = Stamp { identity, mode, size: 0, mtime: now, ctime: now };
-        let stat = Stat { kind, device, is_mount_root: false, permissions: Some(0o644), stamp };
+        let permissions = (mode != Mode::Symlink).then_some(0o644);
+        let stat = Stat { kind, device, is_mount_root: false, permissions, stamp };
         Node { path: String::new(), stat, bytes: Vec::new(), is_open: false }
     }
 
@@ -172,6 +173,12 @@ impl MemoryDisk {
         {
             change(bytes, &mut stat.stamp.mode);
             stat.stamp = Stamp { size: bytes.len() as u64, mtime: now, ctime: now, ..stat.stamp };
+        }
+    }
+
+    pub fn change_permissions(&self, path: &str, bits: u32) {
+        if let Some(node) = self.lock().nodes.get_mut(&*self.key(path)) {
+            node.stat.permissions = node.stat.permissions.and(Some(bits));
         }
     }
 
@@ -309,8 +316,16 @@ impl ReadDisk for MemoryDisk {
 }
 
 impl Disk for MemoryDisk {
-    fn make_dir(&self, at: At<'_>) -> io::Result<()> {
-        self.add(&join(at), Kind::Directory, Mode::File, b"")
+    fn make_dir(&self, at: At<'_>, is_private: bool) -> io::Result<()> {
+        self.add(&join(at), Kind::Directory, Mode::File, b"")?;
+        self.change_permissions(&join(at), if is_private { 0o700 } else { 0o755 });
+        Ok(())
+    }
+
+    fn make_private(&self, at: At<'_>) -> io::Result<()> {
+        self.budget.spend()?;
+        self.change_permissions(&join(at), 0o600);
+        Ok(())
     }
 
     fn remove_dir(&self, at: At<'_>) -> io::Result<()> {
@@ -346,7 +361,7 @@ impl Disk for MemoryDisk {
         &self,
         at: At<'_>,
         (mode, mtime): (Mode, Mtime),
-        _: Option<u32>,
+        permissions: Option<u32>,
         fill: Fill<'_>,
     ) -> anyhow::Result<Stamp> {
         let mut bytes = Vec::new();
@@ -355,6 +370,7 @@ impl Disk for MemoryDisk {
         let mut state = self.lock();
         let node = state.nodes.get_mut(&*self.key(&join(at))).unwrap();
         node.stat.stamp.mtime = mtime;
+        node.stat.permissions = node.stat.permissions.map(|usual| permissions.unwrap_or(usual));
         Ok(node.stat.stamp)
     }
 

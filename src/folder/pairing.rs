@@ -55,6 +55,8 @@ pub struct Arrived {
     pub at: Place,
     pub on_disk: Name,
     pub stamp: Stamp,
+    /// If not, it has the mode of the file that it comes from.
+    pub has_permissions: bool,
     pub seen: Seen,
 }
 
@@ -214,7 +216,7 @@ impl Pairing {
     }
 
     /// For each new content that a tracked file had, one such file.
-    fn find_originals(&self, kept: &Index) -> HashMap<Hash, (Place, Held)> {
+    fn find_originals(&self, kept: &Index) -> HashMap<Hash, (Place, Held, Mode)> {
         let is_copyable = |arrival: &&Arrived| {
             arrival.seen.content.size > 0 && arrival.seen.mode != Mode::Symlink
         };
@@ -236,7 +238,7 @@ impl Pairing {
             let (blake3, mode) = file.version.look();
             if file.copy_of.is_none() && mode != Mode::Symlink && sought.remove(&blake3) {
                 let at = Place { dir: Some(file.home), dir_path: dir.clone(), name: name.clone() };
-                originals.insert(blake3, (at, file.held()));
+                originals.insert(blake3, (at, file.held(), mode));
             }
         }
         originals
@@ -260,7 +262,14 @@ impl Pairing {
             let replaced = replaced.filter(|i| !renamed.contains(i)).map(|i| &self.left[i]);
             let original =
                 originals.get(&arrival.look().0).filter(|_| arrival.seen.mode != Mode::Symlink);
-            let (content, mode, to) = (arrival.seen.content, arrival.seen.mode, arrival.at.clone());
+            let (content, mut mode, to) =
+                (arrival.seen.content, arrival.seen.mode, arrival.at.clone());
+            let forerunner = source.map(|i| &self.left[i]).or(replaced).map(|left| &left.file);
+            if !arrival.has_permissions && !arrival.seen.is_stub && mode != Mode::Symlink {
+                let inherited =
+                    forerunner.map(|file| file.version.mode).or(original.map(|it| it.2));
+                mode = inherited.filter(|mode| *mode != Mode::Symlink).unwrap_or_default();
+            }
             let version =
                 Version { id: recording.ids.version(), content, mode, mtime: arrival.stamp.mtime };
             let mut tracked = Tracked::new(version.id, version, to.dir.unwrap_or_default());
@@ -296,7 +305,7 @@ impl Pairing {
                     (tracked.file, tracked.home) =
                         (old.was().map_or(version.id, |was| was.file), old.file.home);
                 }
-                (None, None, Some((from, source))) => {
+                (None, None, Some((from, source, _))) => {
                     records.push(copy(from, *source, version, None, false))
                 }
                 (None, None, None) => records.push(Record::NewFile {
@@ -305,6 +314,8 @@ impl Pairing {
                     collisions: recording.collisions,
                 }),
             }
+            tracked.is_private =
+                forerunner.is_some_and(|old| old.is_private && old.file == tracked.file);
             index.set(&arrival.at.dir_path, &arrival.on_disk, Some(arrival.tracked_as(tracked)));
         }
         let mut deleted = 0;

@@ -8,8 +8,9 @@ use super::ignore_rules::is_ignore_file;
 use super::index::Index;
 use super::stub;
 use super::tracked::Tracked;
-use crate::model::{DirId, Name, RepoPath};
-use crate::replay::{Listing, Live, Tree};
+use crate::model::notes::Mark;
+use crate::model::{DirId, Mode, Name, RepoPath};
+use crate::replay::{Listing, Live, Marks, Tree};
 
 /// Whether a large file's content can be put in the folder.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -26,12 +27,14 @@ struct WantedFile<'a> {
     copy_of: Option<&'a Name>,
     stub_of: Option<Name>,
     is_coming: bool,
+    is_private: bool,
 }
 
 impl WantedFile<'_> {
     fn tracked(&self, home: DirId) -> Tracked {
         let (copy_of, stub_of) = (self.copy_of.cloned(), self.stub_of.clone());
-        Tracked { copy_of, stub_of, ..Tracked::new(self.live.file, self.live.version, home) }
+        let plain = Tracked::new(self.live.file, self.live.version, home);
+        Tracked { copy_of, stub_of, is_private: self.is_private, ..plain }
     }
 
     fn is(&self, tracked: &Tracked, home: DirId) -> bool {
@@ -42,6 +45,7 @@ impl WantedFile<'_> {
 
 struct WantedDir<'a> {
     id: DirId,
+    is_private: bool,
     /// In order of their names on disk.
     files: Vec<WantedFile<'a>>,
 }
@@ -93,12 +97,22 @@ impl Plan {
 }
 
 impl<'a> Wanted<'a> {
-    pub fn new(tree: &'a Tree, listing: Listing<'a>, presence: impl Fn(&Live) -> Presence) -> Self {
+    pub fn new(
+        (tree, marks): (&'a Tree, &'a Marks),
+        listing: Listing<'a>,
+        presence: impl Fn(&Live) -> Presence,
+    ) -> Self {
         let Listing { dirs: listed, mut too_deep } = listing;
         let mut dirs = BTreeMap::new();
         for (path, dir) in listed {
             let mut files = Vec::with_capacity(dir.files.len());
             let mut absent = Vec::new();
+            // Rivals for a name may hold the same secret, so one private version covers them all.
+            let is_private = |live: &Live| marks.has(Mark::Private, live.file);
+            let contested = tree.slots.get(dir.id).iter().filter(|(_, it)| !it.hidden.is_empty());
+            let private_names: BTreeSet<&Name> = contested
+                .filter_map(|(name, slot)| slot.versions().any(is_private).then_some(name))
+                .collect();
             for file in dir.files {
                 let presence = file
                     .live
@@ -112,6 +126,9 @@ impl<'a> Wanted<'a> {
                 let (copy_of, is_coming) =
                     (file.conflict.map(|conflict| conflict.beside), presence == Presence::Coming);
                 files.push(WantedFile {
+                    is_private: file.live.version.mode != Mode::Symlink
+                        && (is_private(file.live)
+                            || private_names.contains(copy_of.unwrap_or(&file.name))),
                     on_disk: file.name,
                     live: file.live,
                     copy_of,
@@ -135,13 +152,36 @@ impl<'a> Wanted<'a> {
             let overlong = files.extract_if(.., |file| !path.has_room_for(&file.on_disk));
             too_deep.extend(overlong.map(|file| path.join(&file.on_disk)));
             files.sort_by(|a, b| a.on_disk.cmp(&b.on_disk));
-            dirs.insert(path, WantedDir { id: dir.id, files });
+            let is_private = !path.is_root() && marks.has(Mark::Private, dir.id);
+            dirs.insert(path, WantedDir { id: dir.id, is_private, files });
         }
         Self { tree, dirs, too_deep }
     }
 
     pub(super) fn dir_id(&self, path: &RepoPath) -> Option<DirId> {
         self.dirs.get(path).map(|dir| dir.id)
+    }
+
+    pub fn is_private_dir(&self, path: &RepoPath) -> bool {
+        self.dirs.get(path).is_some_and(|dir| dir.is_private)
+    }
+
+    /// The directories, and the files in them by name, that are in place and not yet private.
+    pub(super) fn newly_private(&self, index: &Index) -> Vec<(RepoPath, Option<Name>)> {
+        let mut open = Vec::new();
+        for (path, wanted) in &self.dirs {
+            let Some(dir) = index.dirs.get(path) else { continue };
+            if wanted.is_private && !dir.is_private {
+                open.push((path.clone(), None));
+            }
+            for file in wanted.files.iter().filter(|file| file.is_private) {
+                let tracked = dir.files.get(&*file.on_disk);
+                if tracked.is_some_and(|old| old.file == file.live.file && !old.is_private) {
+                    open.push((path.clone(), Some(Name::clone(&file.on_disk))));
+                }
+            }
+        }
+        open
     }
 
     /// Each directory with its id, and what it should hold by name on disk.
@@ -166,7 +206,8 @@ impl<'a> Wanted<'a> {
         };
         let unmet = self.dirs.keys().chain(index.dirs.keys()).filter(|path| !is_met(path));
         let too_deep = self.too_deep.iter().flat_map(|path| path.ancestors().take(2));
-        unmet.cloned().chain(too_deep).collect()
+        let open = self.newly_private(index).into_iter().map(|(dir, _)| dir);
+        unmet.cloned().chain(too_deep).chain(open).collect()
     }
 
     /// The directory renames that can be made right now, in any order. Making them may free
@@ -266,8 +307,9 @@ fn plan_files(plan: &mut Plan, path: &RepoPath, wanted: &WantedDir<'_>, tracked:
         };
         match old.filter(|old| old.look() == put.file.look()) {
             Some(old) => {
-                let Tracked { stamp, is_settled, is_ignored, is_guess, .. } = **old;
-                put.file = Tracked { stamp, is_settled, is_ignored, is_guess, ..put.file };
+                let Tracked { stamp, is_settled, is_ignored, is_guess, is_private, .. } = **old;
+                put.file =
+                    Tracked { stamp, is_settled, is_ignored, is_guess, is_private, ..put.file };
                 plan.relabel.push(put);
             }
             None => plan.put.push(put),

@@ -7,9 +7,10 @@ use super::found::{DirContents, Found};
 use super::index::{Index, TrackedDir};
 use super::mounts::{self, ChangedDisk};
 use super::pairing::{Arrived, Left, Pairing, Recording};
+use super::privacy::{PrivacyChange, note_privacy};
 use super::stub;
 use super::tracked::Tracked;
-use crate::model::{DirId, Name, Place, Record, RepoPath};
+use crate::model::{DirId, Mode, Name, Place, Record, RepoPath};
 use crate::os::{Identity, Kind};
 
 #[derive(Default)]
@@ -19,6 +20,7 @@ pub struct Changes {
     pub deleted: usize,
     pub tracked_before: usize,
     pub changed_disks: Vec<ChangedDisk>,
+    pub privacy: Vec<PrivacyChange>,
     /// Directories that a file has left for a place where it has not been read yet.
     pub undecided: BTreeSet<RepoPath>,
 }
@@ -84,6 +86,7 @@ pub fn record(index: &mut Index, found: &Found, recording: Recording<'_>) -> Cha
     changes.records.extend(deleted_dirs.into_iter().rev());
     changes.changed_disks =
         suspects.into_iter().filter_map(|suspect| suspect.confirm(&changes.records)).collect();
+    changes.privacy = note_privacy(&mut new, found);
     *index = Index { held_back: found.held_back.clone(), ..new };
     changes
 }
@@ -154,9 +157,9 @@ impl Recorder<'_> {
                 (None, _) => continue,
             };
             let (identity, is_mount_point) = (found.identity, found.is_mount_point);
+            let before = matches.get(path).map(|from| &old.dirs[from]);
             let was_mount_point = !is_mount_point
-                && (matches.get(path).map(|from| &old.dirs[from]))
-                    .is_some_and(|dir| dir.is_mount_point || dir.was_mount_point);
+                && before.is_some_and(|dir| dir.is_mount_point || dir.was_mount_point);
             self.new.dirs.insert(
                 path.clone(),
                 TrackedDir {
@@ -164,6 +167,7 @@ impl Recorder<'_> {
                     identity,
                     is_mount_point,
                     was_mount_point,
+                    is_private: before.is_some_and(|dir| dir.is_private),
                     ..TrackedDir::default()
                 },
             );
@@ -236,6 +240,11 @@ impl Recorder<'_> {
     fn compare_files(&mut self, path: &RepoPath, contents: &DirContents) {
         let Some(dir) = self.new.dirs.get_mut(path) else { return };
         let (home, mut files) = (dir.id, std::mem::take(&mut dir.files));
+        if !contents.has_symlinks && files.values().any(|file| file.version.mode == Mode::Symlink) {
+            // The folder was copied here, without them or with their targets in their place.
+            let is_there = |name: &Name| contents.files.iter().any(|file| file.name == *name);
+            files.retain(|name, file| file.version.mode != Mode::Symlink || is_there(name));
+        }
         let mut arrived = Vec::new();
         let mut accounted_for = 0;
         let mut left = Vec::new();
@@ -246,6 +255,9 @@ impl Recorder<'_> {
                 continue;
             };
             match tracked {
+                Some(link) if link.version.mode == Mode::Symlink && !contents.has_symlinks => {
+                    accounted_for += 1;
+                }
                 Some(tracked)
                     if tracked.look() == ((seen.content.blake3, seen.mode), seen.is_stub) =>
                 {
@@ -268,6 +280,7 @@ impl Recorder<'_> {
                         at,
                         on_disk: found.name.clone(),
                         stamp: found.stamp,
+                        has_permissions: found.is_private.is_some(),
                         seen,
                     });
                 }

@@ -196,7 +196,8 @@ impl<'a> Scanner<'a> {
                     found.held_back.0.insert(path.clone(), Hold::default());
                 }
             }
-            found.dirs.insert(path, FoundDir { identity, is_mount_point, contents });
+            let is_private = stat.is_private();
+            found.dirs.insert(path, FoundDir { identity, is_mount_point, is_private, contents });
         });
     }
 
@@ -216,6 +217,9 @@ impl<'a> Scanner<'a> {
             unexamined: BTreeSet::new(),
             ignored: BTreeMap::new(),
             rules,
+            // One that has permissions is not asked, which spares a system call for each directory.
+            has_symlinks: own.permissions.is_some()
+                || self.disk.abilities_in(dir).is_ok_and(|abilities| abilities.has_symlinks),
         };
         let mut side_files = Vec::new();
         for (raw, stat) in listed {
@@ -278,7 +282,8 @@ impl<'a> Scanner<'a> {
                     tasks.spawn(move |tasks| self.visit(tasks, path, stat, is_mount_point, outer));
                 }
                 Ok(stat) if stat.kind == Kind::File => {
-                    contents.files.push(FoundFile { name, stamp: stat.stamp, seen: None });
+                    let (stamp, is_private) = (stat.stamp, stat.is_private());
+                    contents.files.push(FoundFile { name, stamp, is_private, seen: None });
                 }
                 Ok(_) => {
                     self.skip(dir, name.as_bytes(), Skip::Unsupported, "a socket, FIFO or device");
@@ -301,7 +306,13 @@ impl<'a> Scanner<'a> {
         if !self.scope.with_unchanged
             && !has_moved
             && let Some(digest) = self.index.dirs[dir].files.summary().digest
-            && digest == digest_of(contents.files.iter().map(|file| (&file.name, &file.stamp)))
+            && digest
+                == digest_of(
+                    contents
+                        .files
+                        .iter()
+                        .map(|file| (&file.name, &file.stamp, file.is_private == Some(true))),
+                )
         {
             (contents.is_unchanged, contents.files) = (true, Vec::new());
         }

@@ -24,6 +24,8 @@ pub struct Tracked {
     pub is_ignored: bool,
     /// After a lost index or a crash, we cannot tell that this is the version that the user had.
     pub is_guess: bool,
+    /// As it was on disk. Where the disk cannot say, and in what is wanted, as the log has it.
+    pub is_private: bool,
 }
 
 impl Tracked {
@@ -40,6 +42,7 @@ impl Tracked {
             is_settled: false,
             is_ignored: false,
             is_guess: false,
+            is_private: false,
         }
     }
 
@@ -85,14 +88,19 @@ impl Tracked {
         }
         let (hash, mode) = self.disk_look();
         Ok((self.is_stub() || stat.stamp.size == self.version.content.size)
-            && self.mode_of(&stat.stamp) == mode
+            && self.mode_of(&stat.stamp, stat.permissions.is_some()) == mode
             && disk.hash(at, stat.stamp.mode)? == hash
             && disk.stat(at)?.is_some_and(|after| after.stamp == stat.stamp))
     }
 
-    /// The mode that a stamp stands for. Some file systems cannot keep the executable bit, so
-    /// only a change in it counts.
-    pub fn mode_of(&self, stamp: &Stamp) -> Mode {
+    /// The mode that a stamp stands for. A file system may refuse the executable bit that we ask
+    /// for, so only a change in it counts, and none where it has no permissions.
+    pub fn mode_of(&self, stamp: &Stamp, has_permissions: bool) -> Mode {
+        if !has_permissions && stamp.mode != Mode::Symlink {
+            return Some(self.disk_look().1)
+                .filter(|own| *own != Mode::Symlink)
+                .unwrap_or_default();
+        }
         let is_known = self.stamp != Stamp::default();
         if is_known && stamp.mode == self.stamp.mode { self.disk_look().1 } else { stamp.mode }
     }

@@ -16,7 +16,7 @@ use super::tracked::Tracked;
 use super::updater::{Attempt, Obstacle, Stop, Updater};
 use super::writing::remove_temporary;
 use crate::model::{Mode, Name, RepoPath, Version};
-use crate::os::{self, Stamp};
+use crate::os::{self, Stamp, Stat};
 use crate::progress::{Task, Unit};
 
 /// What a put comes to, once the disk has been looked at.
@@ -31,8 +31,14 @@ enum Need<W> {
 /// A name that may be filled.
 struct Vacancy {
     replaces: Option<Expendable>,
-    /// A private file stays private when a new version replaces it.
+    /// Those of the file that it takes over from, or of a private one.
     permissions: Option<u32>,
+}
+
+/// The file that has a put's name in the end.
+struct Placed {
+    stamp: Stamp,
+    is_private: bool,
 }
 
 /// A file that is written beside its name.
@@ -95,11 +101,12 @@ impl Updater<'_> {
             _ => None,
         });
         let flushed = self.disk.flush(&ready.collect::<Vec<_>>()).map_err(Stop::from);
-        let outcomes: Vec<Attempt<Option<Stamp>>> = puts
+        let outcomes: Vec<Attempt<Option<Placed>>> = puts
             .par_iter()
             .zip(staged)
             .map(|(put, staged)| match staged? {
-                Need::InPlace(stamp) => Ok(Some(stamp)),
+                // If it is private, it has yet to be noted so.
+                Need::InPlace(stamp) => Ok(Some(Placed { stamp, is_private: false })),
                 Need::Unwanted => Ok(None),
                 Need::Write(staged) => self.publish(put, staged, &flushed).map(Some),
             })
@@ -109,7 +116,7 @@ impl Updater<'_> {
         for (Put { dir, name, file, supersedes, .. }, outcome) in puts.into_iter().zip(outcomes) {
             match outcome {
                 Ok(None) => {}
-                Ok(Some(stamp)) => {
+                Ok(Some(Placed { stamp, is_private })) => {
                     let is_ignored = self.index.get(&dir, &name).is_some_and(|old| old.is_ignored);
                     self.index.set(
                         &dir,
@@ -118,6 +125,7 @@ impl Updater<'_> {
                             stamp,
                             is_settled: stamp.is_settled(now),
                             is_ignored,
+                            is_private,
                             ..file
                         }),
                     );
@@ -158,7 +166,13 @@ impl Updater<'_> {
                 None => {
                     self.check_not_gits(dir, name)?;
                     self.check_no_data_beside(at, file)?;
-                    Ok(Need::Write(Vacancy { replaces: None, permissions: None }))
+                    let other = supersedes.as_ref().map(|other| (dir, other.as_bytes()));
+                    let other = other.and_then(|other| self.disk.stat(other).ok()?);
+                    let is_private = other.is_some_and(|other| other.is_private() == Some(true));
+                    Ok(Need::Write(Vacancy {
+                        replaces: None,
+                        permissions: is_private.then_some(0o600),
+                    }))
                 }
             };
         };
@@ -192,7 +206,11 @@ impl Updater<'_> {
         task: &dyn Task,
     ) -> Attempt<WrittenBeside> {
         let at = (&put.dir, temporary.as_bytes());
-        let written = self.create(at, &put.file, vacancy.permissions, task).map_err(|error| {
+        let permissions = match vacancy.permissions {
+            usual if put.file.is_private => Some(usual.unwrap_or(0o600) & 0o700),
+            usual => usual,
+        };
+        let written = self.create(at, &put.file, permissions, task).map_err(|error| {
             remove_temporary(self.disk, at);
             Stop(Obstacle::Failed, format!("{error:#}"))
         })?;
@@ -223,16 +241,15 @@ impl Updater<'_> {
         })
     }
 
-    /// Returns the stamp of the file that now has the name.
     fn publish(
         &self,
-        Put { dir, name, .. }: &Put,
+        Put { dir, name, file, .. }: &Put,
         staged: WrittenBeside,
         flushed: &Attempt,
-    ) -> Attempt<Stamp> {
+    ) -> Attempt<Placed> {
         let WrittenBeside { temporary, written, replaces } = staged;
         let (from, to) = ((dir, temporary.as_bytes()), (dir, name.as_bytes()));
-        let rename = || -> Attempt<Stamp> {
+        let rename = || -> Attempt<Placed> {
             flushed.clone()?;
             let renamed = match replaces {
                 Some(old) => Ok(letting_go::replace(self.disk, (from, written), old)?),
@@ -246,10 +263,10 @@ impl Updater<'_> {
                 other => other?,
             }
             // The rename changes the ctime. Any other change is the user's, and must show.
-            let placed = self.disk.stat(to).ok().flatten().map(|stat| stat.stamp);
-            Ok(placed
-                .filter(|placed| *placed == Stamp { ctime: placed.ctime, ..written })
-                .unwrap_or(written))
+            let is_ours = |now: &Stat| now.stamp == Stamp { ctime: now.stamp.ctime, ..written };
+            let now = self.disk.stat(to).ok().flatten();
+            let is_private = now.and_then(|now| now.is_private()).unwrap_or(file.is_private);
+            Ok(Placed { stamp: now.filter(is_ours).map_or(written, |now| now.stamp), is_private })
         };
         rename().inspect_err(|_| remove_temporary(self.disk, from))
     }

@@ -13,7 +13,8 @@ pub type Fill<'a> = &'a mut dyn FnMut(&mut dyn Write) -> anyhow::Result<()>;
 
 /// Only the operations that take an [`Expendable`] can destroy bytes. Each is described on [`Root`].
 pub trait Disk: ReadDisk {
-    fn make_dir(&self, at: At<'_>) -> io::Result<()>;
+    fn make_dir(&self, at: At<'_>, is_private: bool) -> io::Result<()>;
+    fn make_private(&self, at: At<'_>) -> io::Result<()>;
     /// Fails unless it is empty.
     fn remove_dir(&self, at: At<'_>) -> io::Result<()>;
     fn remove_file(&self, file: Expendable) -> io::Result<()>;
@@ -52,8 +53,12 @@ pub fn remove_temporary(disk: &dyn Disk, at: At<'_>) {
 }
 
 impl Disk for Root {
-    fn make_dir(&self, (dir, name): At<'_>) -> io::Result<()> {
-        self.make_dir(dir, name)
+    fn make_dir(&self, (dir, name): At<'_>, is_private: bool) -> io::Result<()> {
+        self.make_dir_with(dir, name, if is_private { 0o700 } else { 0o777 })
+    }
+
+    fn make_private(&self, (dir, name): At<'_>) -> io::Result<()> {
+        self.make_private(dir, name)
     }
 
     fn remove_dir(&self, (dir, name): At<'_>) -> io::Result<()> {

@@ -13,6 +13,8 @@ use crate::state::Snapshot;
 pub struct UndoPlan {
     /// The commit that it reverts.
     pub entry: EntryId,
+    /// That commit's records.
+    pub reverted: Vec<Record>,
     pub records: Vec<Record>,
     /// How many files it deletes.
     pub deleted: usize,
@@ -72,5 +74,5 @@ pub fn plan_undo(snapshot: &Snapshot) -> Result<Option<UndoPlan>> {
     for copies in settled.chunk_by(|a, b| reverser.key(&a.0) == reverser.key(&b.0)) {
         reverser.revive_copies(copies, &mut records);
     }
-    Ok(Some(UndoPlan { entry: timed.id, records, deleted, failures }))
+    Ok(Some(UndoPlan { entry: timed.id, reverted: entry.records, records, deleted, failures }))
 }

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::{DirId, EntryId, Name, ReplicaId, RepoPath, Timestamp, Version, VersionId};
+use super::{DirId, EntryId, ItemId, Name, ReplicaId, RepoPath, Timestamp, Version, VersionId};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Header {
@@ -129,6 +129,19 @@ impl Record {
             Self::NewFile { version, .. } | Self::Modified { version, .. } => Some(version),
             Self::Copied(copy) => copy.version.as_ref(),
             _ => None,
+        }
+    }
+
+    /// The file or directory that the record makes or changes, if it says.
+    pub fn subject(&self) -> Option<ItemId> {
+        match self {
+            Self::NewDir { id, .. } => Some((*id).into()),
+            Self::Moved { id, .. } | Self::DeletedDir { id, .. } => id.map(Into::into),
+            Self::Copied(copy) if !copy.rename => copy.version.map(|version| version.id.into()),
+            _ => {
+                let file = self.renamed().or(self.was()).map(|held| held.file);
+                file.or(self.version().map(|version| version.id)).map(Into::into)
+            }
         }
     }
 

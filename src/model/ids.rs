@@ -103,6 +103,10 @@ id_type!(
     VersionId, 12
 );
 id_type!(
+    /// A file's or a directory's.
+    ItemId, 12
+);
+id_type!(
     /// Breaks ties and is shown to users. It never identifies content.
     Md5, 16
 );
@@ -118,6 +122,18 @@ impl DirId {
 impl VersionId {
     /// Marks versions from the sections format, which has no ids. They are never open.
     pub const ANONYMOUS: Self = Self([0; 12]);
+}
+
+impl From<DirId> for ItemId {
+    fn from(dir: DirId) -> Self {
+        Self(dir.0)
+    }
+}
+
+impl From<VersionId> for ItemId {
+    fn from(file: VersionId) -> Self {
+        Self(file.0)
+    }
 }
 
 impl Md5 {

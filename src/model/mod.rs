@@ -16,6 +16,6 @@ pub mod text;
 pub use clock::Timestamp;
 pub use content::{Content, Mode, Mtime, Stored, Version};
 pub use entry::{Collisions, Copy, Entry, Header, Held, Place, Record, Removal};
-pub use ids::{BlobId, DirId, EntryId, Hash, IdSource, Md5, ReplicaId, VersionId};
+pub use ids::{BlobId, DirId, EntryId, Hash, IdSource, ItemId, Md5, ReplicaId, VersionId};
 pub use lazy::Lazy;
 pub use path::{Name, RepoPath};

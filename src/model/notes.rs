@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use anyhow::{Result, ensure};
 
-use super::{Collisions, EntryId, Hash, Lazy, ReplicaId, Timestamp, limits, quote};
+use super::{Collisions, EntryId, Hash, ItemId, Lazy, ReplicaId, Timestamp, limits, quote};
 
 pub const DEFAULT_LARGE_FILES: u64 = 10 << 20;
 pub const MOST_NUMCOPIES: u64 = 100;
@@ -57,6 +57,30 @@ pub mod key {
 
     pub fn skip(entry: EntryId) -> String {
         format!("{SKIPS}{entry}")
+    }
+}
+
+/// What a note can say of one file or directory. Its value is `true` or `false`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Mark {
+    /// Only its owner may read it.
+    Private,
+}
+
+impl Mark {
+    fn prefix(self) -> &'static str {
+        match self {
+            Self::Private => "private/",
+        }
+    }
+
+    pub fn key(self, id: ItemId) -> String {
+        format!("{}{id}", self.prefix())
+    }
+
+    pub fn of_key(key: &str) -> Option<(Self, ItemId)> {
+        let parse = |mark: Self| Some((mark, key.strip_prefix(mark.prefix())?.parse().ok()?));
+        [Self::Private].into_iter().find_map(parse)
     }
 }
 

@@ -169,8 +169,24 @@ impl Root {
     }
 
     pub fn make_dir(&self, dir: &RepoPath, name: &[u8]) -> io::Result<()> {
+        self.make_dir_with(dir, name, 0o777)
+    }
+
+    /// The umask applies.
+    pub fn make_dir_with(&self, dir: &RepoPath, name: &[u8], permissions: u32) -> io::Result<()> {
         failpoint::before_write()?;
-        Ok(fs::mkdirat(self.dir(dir)?, name, fs::Mode::from_raw_mode(0o777))?)
+        Ok(fs::mkdirat(self.dir(dir)?, name, fs::Mode::from_raw_mode(permissions))?)
+    }
+
+    /// Takes every permission from group and others, where there are any to take. An empty name
+    /// means the directory itself.
+    pub fn make_private(&self, dir: &RepoPath, name: &[u8]) -> io::Result<()> {
+        let Some(bits) = self.stat(dir, name)?.permissions.filter(|bits| bits & 0o077 != 0) else {
+            return Ok(());
+        };
+        failpoint::before_write()?;
+        let item = if name.is_empty() { self.dir(dir)? } else { self.open_file(dir, name)? };
+        Ok(fs::fchmod(item, fs::Mode::from_raw_mode(bits & 0o700))?)
     }
 
     pub fn remove(&self, dir: &RepoPath, name: &[u8], kind: Kind) -> io::Result<()> {

@@ -72,6 +72,11 @@ impl Stat {
         self.is_mount_root || self.device != above.device
     }
 
+    /// Whether its owner can read it and nobody else, where that means anything.
+    pub fn is_private(&self) -> Option<bool> {
+        self.permissions.map(|bits| bits & 0o444 == 0o400)
+    }
+
     /// As the kernel gives it. Only a stamp from [`super::Root`] is fit to be compared with the index.
     pub fn of(file: impl AsFd) -> io::Result<Self> {
         Self::at(file, c"")

@@ -168,7 +168,7 @@ fn restore_in_place(txn: &mut Transaction, path: &RepoPath, when: &When) -> Resu
             !stubs.contains(&live.version.id) && supply.contents.has(&live.version.content);
         if is_here { Presence::Here } else { as_now(live) }
     };
-    let wanted = Wanted::new(moment.tree(), listing, presence);
+    let wanted = Wanted::new((moment.tree(), txn.marks()), listing, presence);
     note_restored(txn, &whole, &wanted)?;
     txn.check()?;
     let updated = folder::update(&mut index, &wanted, txn.disk(), &supply)?;
@@ -185,7 +185,8 @@ fn restore_to(txn: &Transaction, path: &RepoPath, when: &When, disk: &dyn Disk) 
         true => Presence::Here,
         false => Presence::Absent,
     };
-    let wanted = Wanted::new(moment.tree(), part_of_view(&moment, path, when)?, presence);
+    let wanted =
+        Wanted::new((moment.tree(), txn.marks()), part_of_view(&moment, path, when)?, presence);
     txn.check()?;
     let mut index = Index::default();
     folder::scan(disk, &GitTracked::NOTHING, &index, Scope::default())?.remove_litter(disk);

@@ -6,11 +6,12 @@ use std::sync::Arc;
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
+use super::marks::Marks;
 use super::order::Timed;
 use super::step::apply_step;
 use super::stepper::Part;
 use super::tree::{Tree, Undo};
-use crate::model::notes::Notes;
+use crate::model::notes::{Mark, Notes};
 use crate::model::{Entry, EntryId, Header, ReplicaId, Timestamp, clock};
 
 /// The entries of one timestamp, and how to take them back.
@@ -41,6 +42,7 @@ pub struct ChainEnd {
 pub struct Log {
     pub tree: Tree,
     pub notes: Notes,
+    pub marks: Marks,
     pub heads: BTreeMap<ReplicaId, ChainEnd>,
 }
 
@@ -109,7 +111,10 @@ impl Log {
         head.newest = head.newest.max(newest);
         head.furthest_wall_time = head.furthest_wall_time.max(furthest_wall_time);
         for (key, value) in &entry.notes {
-            self.notes.record(newest.time, key, value);
+            match Mark::of_key(key) {
+                Some(marked) => self.marks.record(newest.time, marked, value == "true"),
+                None => self.notes.record(newest.time, key, value),
+            }
         }
     }
 }

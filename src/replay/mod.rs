@@ -7,6 +7,7 @@ mod dirs;
 mod files;
 mod listing;
 mod log;
+mod marks;
 mod order;
 mod slot;
 mod step;
@@ -16,6 +17,7 @@ mod tree;
 
 pub use listing::{CONFLICT_INFIX, Listed, ListedDir, Listing, Winner};
 pub use log::{ChainEnd, History, Log, Step};
+pub use marks::{MarkGroup, Marks};
 pub use order::{Timed, assign_times};
 pub use slot::{Live, Slot};
 pub use step::apply_step;

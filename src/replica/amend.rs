@@ -4,6 +4,7 @@ use anyhow::Result;
 
 use super::due::trim_backlog;
 use super::handle::{OpenReplica, Updates};
+use super::privacy;
 use super::report::CommitReport;
 use super::survey::check_committed;
 use crate::branch::Pack;
@@ -17,7 +18,7 @@ use crate::state::Transaction;
 fn amend(
     txn: &mut Transaction,
     pack: Box<dyn Pack>,
-    records: Vec<Record>,
+    (records, notes): (Vec<Record>, NewNotes),
     message: &str,
 ) -> Result<CommitReport> {
     if records.is_empty() {
@@ -25,7 +26,7 @@ fn amend(
     }
     let changes = records.iter().map(Change::from).collect();
     // Trimming reads what the update will need, so damage there shows before the entry is saved.
-    let entry = Some(txn.append(pack, (records, NewNotes::new()), message, trim_backlog)?);
+    let entry = Some(txn.append(pack, (records, notes), message, trim_backlog)?);
     Ok(CommitReport { entry, changes, ..CommitReport::default() })
 }
 
@@ -43,7 +44,8 @@ impl OpenReplica {
                 }
             }
             let (pack, message) = (txn.branch().new_pack(), format!("undo {:.12}", undo.entry));
-            let mut report = amend(txn, pack, undo.records, &message)?;
+            let notes = privacy::inherit(txn, &undo.records, &undo.reverted);
+            let mut report = amend(txn, pack, (undo.records, notes), &message)?;
             report.merge.failures.extend(undo.failures);
             Ok(report)
         })
@@ -56,7 +58,8 @@ impl OpenReplica {
             contest.paths().try_for_each(|path| check_committed(txn, &index, &path))?;
             let (pack, message) = (txn.branch().new_pack(), format!("resolve {}", contest.path()));
             let records = contest.settle(txn, resolution, &*pack)?;
-            amend(txn, pack, records, &message)
+            let notes = privacy::inherit(txn, &records, &[]);
+            amend(txn, pack, (records, notes), &message)
         })
     }
 }

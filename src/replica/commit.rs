@@ -6,6 +6,7 @@ use anyhow::Result;
 
 use super::due::trim_backlog;
 use super::handle::{OpenReplica, Updates};
+use super::privacy;
 use super::report::CommitReport;
 use super::restored::forget_restored;
 use super::survey::{CommitOptions, survey};
@@ -126,9 +127,10 @@ pub fn commit(txn: &mut Transaction, options: &CommitOptions) -> Result<CommitRe
     if !options.allow_mass_delete {
         check_mass_delete(&changes)?;
     }
-    let Changes { records, undecided, .. } = changes;
+    let Changes { records, undecided, privacy, .. } = changes;
     let mut report = CommitReport { skipped, postponed, undecided, ..CommitReport::default() };
-    let notes = claim_large_files(txn, &index)?;
+    let mut notes = claim_large_files(txn, &index)?;
+    report.privacy = privacy::note_changes(txn, privacy, &records, &mut notes);
     txn.store_index(&mut index)?;
     drop(index);
     if options.scope.is_none() {
@@ -136,7 +138,9 @@ pub fn commit(txn: &mut Transaction, options: &CommitOptions) -> Result<CommitRe
     }
     if records.is_empty() {
         drop(pack);
-        txn.append_notes(notes, "note large files that are here")?;
+        let what =
+            if report.privacy.is_empty() { "large files that are here" } else { "what is private" };
+        txn.append_notes(notes, &format!("note {what}"))?;
     } else {
         report.changes = records.iter().map(Change::from).collect();
         report.entry = Some(txn.append(pack, (records, notes), &options.message, trim_backlog)?);

@@ -138,8 +138,11 @@ fn open(
     // A directory that is open on one side only would pass for one that is to go.
     paths.extend(index.dirs.keys().cloned());
     let live = paths.into_iter().filter_map(|path| Some((path.clone(), tree.find(&path)?)));
-    let wanted =
-        Wanted::new(tree, Listing::of(tree, txn.notes(), live), presence(txn, &index, absent)?);
+    let wanted = Wanted::new(
+        (tree, txn.marks()),
+        Listing::of(tree, txn.notes(), live),
+        presence(txn, &index, absent)?,
+    );
     for dir in index.dirs.values() {
         let _read = (dir.files.len(), tree.resolve(dir.id));
     }

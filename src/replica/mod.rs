@@ -6,6 +6,7 @@ mod create;
 mod due;
 mod handle;
 mod merge;
+mod privacy;
 mod queries;
 mod recover;
 mod report;

@@ -105,7 +105,10 @@ fn former_dirs(txn: &Transaction) -> Result<HashMap<RepoPath, DirId>> {
 fn index_of_view(txn: &Transaction) -> Index {
     let mut view = Index::default();
     for (path, id, files) in
-        Wanted::new(txn.tree(), txn.listing_at(&RepoPath::root()), |_| Presence::Here).dirs()
+        Wanted::new((txn.tree(), txn.marks()), txn.listing_at(&RepoPath::root()), |_| {
+            Presence::Here
+        })
+        .dirs()
     {
         let guess = |(name, file, live): (&Name, Tracked, &Live)| {
             // A peer may have renamed our own version to a name where it never arrived.
@@ -147,7 +150,9 @@ fn identify_dirs(
         });
         if let Some(id) = id {
             let (identity, is_mount_point) = (dir.identity, dir.is_mount_point);
-            let dir = TrackedDir { id, identity, is_mount_point, ..TrackedDir::default() };
+            let is_private = dir.is_private == Some(true);
+            let dir =
+                TrackedDir { id, identity, is_mount_point, is_private, ..TrackedDir::default() };
             index.dirs.insert(path.clone(), dir);
         }
     }
@@ -172,8 +177,10 @@ pub fn rebuild_index(txn: &mut Transaction) -> Result<()> {
             let Some(seen) = file.seen else { continue };
             let name = if seen.is_stub { stub::name_behind(&file.name) } else { file.name.clone() };
             let expected = places.get(&dir.id).and_then(|place| view.get(place, &name));
-            let mut expected = expected
-                .map(|file| Tracked { stub_of: seen.is_stub.then_some(name), ..file.clone() });
+            // Whether the user or a umask has made it private, nobody can tell now.
+            let (stub_of, is_private) =
+                (seen.is_stub.then_some(name), file.is_private == Some(true));
+            let mut expected = expected.map(|file| Tracked { stub_of, is_private, ..file.clone() });
             match expected
                 .as_mut()
                 .filter(|file| file.version.look() == (seen.content.blake3, seen.mode))

@@ -51,6 +51,8 @@ pub struct CommitReport {
     pub entry: Option<EntryId>,
     pub changes: Vec<Change>,
     pub skipped: Vec<Skipped>,
+    /// What has become private or ceased to be, and is otherwise unchanged.
+    pub privacy: Vec<RepoPath>,
     /// Large files that wait to be read ahead.
     #[serde(skip)]
     pub postponed: Vec<(RepoPath, Stamp)>,

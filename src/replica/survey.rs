@@ -136,6 +136,9 @@ pub fn survey(
     let mut found = folder::scan(txn.disk(), txn.git_tracked()?, index, scope)
         .context("cannot read the folder")?;
     check_included(&options.include, &found)?;
+    if pack.is_some() && found.has_private() {
+        txn.branch().make_private()?;
+    }
     options.deferred.iter().for_each(|path| found.defer(path));
     let (here, mut ready) = (txn.own_store()?, HashMap::new());
     for (stamp, content) in options.read_ahead.iter().flatten() {

@@ -6,6 +6,7 @@ use std::io::{self, Write};
 use anyhow::{Context, Result};
 
 use super::due::{Absent, open_due};
+use super::privacy;
 use super::report::MergeReport;
 use crate::content::Proof;
 use crate::error::Hint;
@@ -105,7 +106,7 @@ fn apply(
         return Ok(MergeReport::default());
     }
     let (mut index, wanted) = open_due(txn, absent)?;
-    let copies_before = conflict_copies(&index);
+    let (copies_before, joins) = (conflict_copies(&index), privacy::follow_joins(txn, &index));
     let resumed = if pass == Pass::First { "" } else { RESUMED };
     let supply = Supply {
         contents: txn.contents()?.counting_on(proofs),
@@ -123,6 +124,9 @@ fn apply(
     txn.save()?;
     txn.home().site.cache().remove(MARKER)?;
     txn.note_claims(&txn.own_store()?.holder.clone(), &vouched, true)?;
+    if !joins.is_empty() {
+        txn.append_notes(joins, "note what is private")?;
+    }
     let new_copies = &conflict_copies(&index) - &copies_before;
     let mut report = MergeReport { folder: updated, ..MergeReport::default() };
     if !new_copies.is_empty() {

@@ -198,14 +198,15 @@ impl Machine {
 
     pub fn update(&mut self, universe: &Universe, is_resuming: bool) -> Result<Updated> {
         let wanted =
-            Wanted::new(&self.log.tree, Listing::whole(&self.log.tree, &self.log.notes), |_| {
-                Presence::Here
-            });
-        folder::update(
-            &mut self.index,
+            Wanted::new((&self.log.tree, &self.log.marks), self.listing(), |_| Presence::Here);
+        let mut index = self.index.clone();
+        let updated = folder::update(
+            &mut index,
             &wanted,
             &self.disk,
             &Supply { universe, disk: &self.disk, is_resuming },
-        )
+        );
+        self.index = index;
+        updated
     }
 }

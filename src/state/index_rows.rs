@@ -20,7 +20,29 @@ struct DirRow {
     is_mount_point: bool,
     was_mount_point: bool,
     is_ignored: bool,
+    is_private: bool,
     number: u64,
+}
+
+impl DirRow {
+    fn of(dir: &TrackedDir, number: u64) -> Self {
+        let TrackedDir {
+            id,
+            identity,
+            is_mount_point,
+            was_mount_point,
+            is_ignored,
+            is_private,
+            ..
+        } = *dir;
+        Self { id, identity, is_mount_point, was_mount_point, is_ignored, is_private, number }
+    }
+
+    fn with(self, files: Files) -> TrackedDir {
+        let Self { id, identity, is_mount_point, was_mount_point, is_ignored, is_private, .. } =
+            self;
+        TrackedDir { id, identity, is_mount_point, was_mount_point, is_ignored, is_private, files }
+    }
 }
 
 /// All of the index or a part, in memory. Changes count only once a transaction has stored it.
@@ -68,19 +90,12 @@ impl OpenIndex {
     ) -> Result<Self> {
         let stored: BTreeMap<_, _> = read.iter().map(|(path, row)| (path.clone(), row.0)).collect();
         let mut dirs = Vec::with_capacity(read.len());
-        for (
-            path,
-            (DirRow { id, identity, is_mount_point, was_mount_point, is_ignored, number }, summary),
-        ) in read
-        {
+        for (path, (row, summary)) in read {
             if path.parent().is_some_and(|parent| !stored.contains_key(&parent)) {
                 return Err(Damaged::Database.into());
             }
-            let files = Files::stored(number, summary, rows.lazy_map(files_key(number)));
-            dirs.push((
-                path,
-                TrackedDir { id, identity, is_mount_point, was_mount_point, is_ignored, files },
-            ));
+            let files = Files::stored(row.number, summary, rows.lazy_map(files_key(row.number)));
+            dirs.push((path, row.with(files)));
         }
         let mut index = Index { dirs: dirs.into_iter().collect(), held_back };
         index.dirs.entry(RepoPath::root()).or_default();
@@ -128,17 +143,9 @@ impl OpenIndex {
             changed.insert(path);
         }
         for (path, dir) in &mut self.index.dirs {
-            let TrackedDir {
-                id,
-                identity,
-                is_mount_point,
-                was_mount_point,
-                is_ignored,
-                ref mut files,
-            } = *dir;
-            let number =
-                files.number().unwrap_or_else(|| std::mem::replace(next_number, *next_number + 1));
-            let row = DirRow { id, identity, is_mount_point, was_mount_point, is_ignored, number };
+            let fresh = || std::mem::replace(next_number, *next_number + 1);
+            let number = dir.files.number().unwrap_or_else(fresh);
+            let (row, id, files) = (DirRow::of(dir, number), dir.id, &mut dir.files);
             let mut has_new_files = false;
             if files.is_changed() {
                 has_new_files = rows.put_map(&files_key(number), files, Name::as_bytes)?;

@@ -9,10 +9,11 @@ use super::database::Damaged;
 use super::rows::{RowKind, Rows};
 use crate::model::notes::Notes;
 use crate::model::{DirId, Name, VersionId};
-use crate::replay::{Log, Slots, Table, Tree};
+use crate::replay::{Log, MarkGroup, Marks, Slots, Table, Tree};
 
 /// All that replay derives.
-pub const KINDS: [RowKind; 6] = [
+pub const KINDS: [RowKind; 7] = [
+    RowKind::Marks,
     RowKind::Dir,
     RowKind::Slots,
     RowKind::Children,
@@ -38,6 +39,14 @@ pub fn open_tree(rows: &Rows) -> Tree {
             Ok(rows.get(&RowKind::Renamed.key(&[&file.0]))?.unwrap_or_default())
         }),
     }
+}
+
+fn marks_key((mark, start): MarkGroup) -> Vec<u8> {
+    RowKind::Marks.key(&[&[mark as u8], &start])
+}
+
+pub fn open_marks(rows: &Rows) -> Marks {
+    Marks(table(rows, |rows, group| Ok(rows.get(&marks_key(group))?.unwrap_or_default())))
 }
 
 fn notes_keys() -> [Vec<u8>; 2] {
@@ -73,7 +82,10 @@ fn store_features(rows: &Rows, id: DirId, slots: &Slots) -> Result<()> {
 
 /// Writes what has changed, and adds to `changed` each directory that it concerns.
 pub fn store(rows: &Rows, log: &mut Log, changed: &mut BTreeSet<DirId>) -> Result<()> {
-    let Log { tree, notes, .. } = log;
+    let Log { tree, notes, marks, .. } = log;
+    for group in marks.0.take_changes() {
+        rows.put(&marks_key(group), marks.0.get(group))?;
+    }
     for id in tree.dirs.take_changes() {
         let key = RowKind::Dir.key(&[&id.0]);
         match tree.dirs.get(id) {

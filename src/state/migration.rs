@@ -70,14 +70,7 @@ impl From<OldDir> for TrackedDir {
     fn from(OldDir { id, identity, is_mount_point, is_ignored, files }: OldDir) -> Self {
         let files: FileMap =
             files.into_iter().map(|(name, old)| (name, Box::new(old.into()))).collect();
-        Self {
-            id,
-            identity,
-            is_mount_point,
-            is_ignored,
-            files: files.into(),
-            was_mount_point: false,
-        }
+        Self { id, identity, is_mount_point, is_ignored, files: files.into(), ..Self::default() }
     }
 }
 

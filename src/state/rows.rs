@@ -42,6 +42,8 @@ pub enum RowKind {
     Records,
     /// A directory's id and a path that some record has for it.
     DirPath,
+    /// A mark and the start of an id: the ends of the ids that a note has named.
+    Marks,
 }
 
 impl RowKind {

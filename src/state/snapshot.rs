@@ -17,7 +17,7 @@ use crate::branch::{CommitId, Repo};
 use crate::content::OwnHolder;
 use crate::model::notes::Notes;
 use crate::model::{DirId, Entry, EntryId, Hash, ReplicaId, RepoPath, Timestamp};
-use crate::replay::{ChainEnd, Listing, Log, Timed, Tree, Undo};
+use crate::replay::{ChainEnd, Listing, Log, Marks, Timed, Tree, Undo};
 
 /// State 1 was one file, which [`super::migration`] reads. Any other is built again.
 pub(super) const FORMAT: u32 = 2;
@@ -67,12 +67,13 @@ impl Snapshot {
     ) -> Result<Self> {
         let (id, name) = identity(&*branch)?;
         let (tree, notes) = (log_rows::open_tree(&rows), log_rows::open_notes(&rows));
+        let marks = log_rows::open_marks(&rows);
         Ok(Self {
             home: home.clone(),
             branch,
             rows,
             tip: head.tip,
-            log: Log { tree, notes, heads: head.chains.clone() },
+            log: Log { tree, notes, marks, heads: head.chains.clone() },
             journal: Journal::open(home.site.cache(), head.journal_top)?,
             id,
             name,
@@ -130,6 +131,10 @@ impl Snapshot {
 
     pub fn notes(&self) -> &Notes {
         &self.log.notes
+    }
+
+    pub fn marks(&self) -> &Marks {
+        &self.log.marks
     }
 
     /// Enough of the view to hold all that is at or under `path`.

@@ -1,6 +1,6 @@
 //! One command's hold on a replica: the lock, and the changes to its state that are not saved yet.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::{BTreeSet, HashMap, HashSet};
 use std::ops::Deref;
 use std::sync::{Arc, OnceLock};
 
@@ -16,8 +16,8 @@ use super::snapshot::{FORMAT, Head, Snapshot};
 use super::{entry_rows, log_rows};
 use crate::branch::{CommitId, Repo};
 use crate::folder::{Disk, GitTracked, HeldBack};
-use crate::model::notes::key;
-use crate::model::{DirId, Entry, EntryId, RepoPath, Timestamp, VersionId};
+use crate::model::notes::{Mark, key};
+use crate::model::{DirId, Entry, EntryId, Record, ReplicaId, RepoPath, Timestamp, VersionId};
 use crate::replay::{History, Step, Timed};
 
 /// It reads as a [`Snapshot`] that has its own changes. Nobody else sees those before
@@ -42,9 +42,35 @@ struct Filing<'a> {
     branch: &'a dyn Repo,
     rows: &'a Rows,
     new: HashMap<EntryId, Timed>,
-    /// How the key of a note ends that says whether this replica has a large file.
-    own_claim: String,
-    features: &'a mut BTreeSet<Feature>,
+    own_id: ReplicaId,
+    backlog: &'a mut Backlog,
+    has_private: bool,
+}
+
+impl Filing<'_> {
+    /// Adds to the backlog what the entry's notes concern.
+    fn follow_notes(&mut self, entry: &Entry) {
+        let (own_claim, mut private) = (self.own_id.to_string(), HashSet::new());
+        for (key, value) in &entry.notes {
+            // Conflict copies bear replicas' names.
+            if key.starts_with(key::NAMES) {
+                self.backlog.features.insert(Feature::Conflict);
+            } else if key.starts_with(key::LOCATIONS) && key.ends_with(&own_claim) {
+                self.backlog.features.insert(Feature::LargeFile);
+            } else if let (Some((Mark::Private, id)), "true") = (Mark::of_key(key), &**value) {
+                private.insert(id);
+            }
+        }
+        if !private.is_empty() {
+            self.has_private = true;
+            for id in entry.records.iter().filter_map(Record::subject) {
+                private.remove(&id);
+            }
+            // A mark does not say where its file is.
+            self.backlog.is_everything |=
+                !private.is_empty() && entry.header.replica != self.own_id;
+        }
+    }
 }
 
 impl History for Filing<'_> {
@@ -52,14 +78,7 @@ impl History for Filing<'_> {
         let entry = self.journal.take_entry(self.branch, id)?;
         if let Some(timed) = self.new.remove(&id) {
             entry_rows::file(self.rows, timed, &entry)?;
-            for key in entry.notes.keys() {
-                // Conflict copies bear replicas' names.
-                if key.starts_with(key::NAMES) {
-                    self.features.insert(Feature::Conflict);
-                } else if key.starts_with(key::LOCATIONS) && key.ends_with(&self.own_claim) {
-                    self.features.insert(Feature::LargeFile);
-                }
-            }
+            self.follow_notes(&entry);
         }
         Ok(entry)
     }
@@ -117,14 +136,15 @@ impl Transaction {
 
     /// Replays new entries, which bring the log to `tip`.
     pub(super) fn absorb(&mut self, tip: CommitId, entries: Vec<Timed>) -> Result<()> {
-        let own_claim = self.id().to_string();
+        let own_id = self.id();
         let Snapshot { branch, rows, log, journal, .. } = &mut self.snapshot;
         let new = entries.iter().map(|timed| (timed.id, *timed)).collect();
-        let features = &mut self.backlog.features;
-        log.absorb(
-            entries,
-            &mut Filing { journal, branch: &**branch, rows, new, own_claim, features },
-        )?;
+        let (branch, backlog) = (&**branch, &mut self.backlog);
+        let mut filing = Filing { journal, branch, rows, new, own_id, backlog, has_private: false };
+        log.absorb(entries, &mut filing)?;
+        if filing.has_private {
+            branch.make_private()?;
+        }
         log_rows::store(rows, log, &mut self.backlog.dirs)?;
         self.snapshot.tip = tip;
         self.check()

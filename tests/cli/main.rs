@@ -20,6 +20,7 @@ mod last_copies;
 mod names;
 mod peers;
 mod power_cuts;
+mod privacy;
 mod random_runs;
 mod real_world;
 mod repair;

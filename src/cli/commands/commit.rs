@@ -51,7 +51,7 @@ pub fn run(args: Args, context: &Context<'_>) -> Result<Ending> {
     let replica = context.replica()?;
     let report = replica.commit(&args.flags.options(context, replica)?)?;
     context.ui.json(&report)?;
-    if report.entry.is_none() {
+    if report.entry.is_none() && report.privacy.is_empty() {
         context.ui.say("nothing to commit");
     }
     Ok(Ending::done_if(context.ui.committed(&report)))

@@ -208,6 +208,10 @@ impl Repo for MemoryRepo {
         Ok(Vec::new())
     }
 
+    fn make_private(&self) -> Result<()> {
+        Ok(())
+    }
+
     fn tidy(&self) -> Result<()> {
         Ok(())
     }
