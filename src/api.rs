@@ -5,7 +5,7 @@ use std::path::{Path, PathBuf};
 
 use crate::history::When;
 use crate::model::RepoPath;
-use crate::replica::{CommitOptions, OpenReplica};
+use crate::replica::{CommitOptions, InitOptions, OpenReplica};
 use crate::replica::{CommitReport, MergeReport};
 use crate::state::Host;
 use crate::{error, os, sections};
@@ -95,7 +95,8 @@ impl Replica {
     /// Makes an existing folder a replica. Harmless on one that is a replica already.
     pub fn init(dir: impl AsRef<Path>, name: &str) -> Result<Self, Error> {
         let (replica, _) =
-            OpenReplica::init(dir.as_ref(), Some(name), Host::default()).map_err(Error)?;
+            OpenReplica::init(dir.as_ref(), InitOptions::named(Some(name)), Host::default())
+                .map_err(Error)?;
         Ok(Self(replica))
     }
 

@@ -12,7 +12,7 @@ use crate::error::Failure;
 use crate::error::Hint;
 use crate::large::{label, large_files};
 use crate::progress::Unit;
-use crate::replica::{Absent, MergeReport, OpenReplica, prepare_empty};
+use crate::replica::{Absent, InitOptions, MergeReport, OpenReplica, prepare_empty};
 use crate::state::{Host, Trust};
 use crate::store::{Location, Opening};
 use crate::vault::contents::Metadata;
@@ -51,7 +51,7 @@ impl OpenReplica {
             prepare_empty(dir)?;
             setup::create_repository(dir, &[(RESTORED_KEY, &id)])?;
         }
-        let (replica, _) = Self::init(dir, name, host)?;
+        let (replica, _) = Self::init(dir, InitOptions::named(name), host)?;
         let (here, git) = (replica.own_store()?, replica.git_branch()?.git());
         let task = replica.host().progress.start("reading the vault", 0, Unit::Bytes);
         let (mut restored, mut whole, mut broken, mut failures) =

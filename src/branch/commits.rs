@@ -8,10 +8,13 @@ use anyhow::{Context, Result, bail, ensure};
 use super::pack::{OnlyHashing, object_id};
 use super::{Branch, CommitId, ObjectId, ObjectKind, Pack, commit_id, oid};
 use crate::error::Hint;
+use crate::model::notes::must_be_understood;
 use crate::model::{Entry, EntryId, Hash, Stored, json, limits, quote};
 
 const FORMAT_FILE: &str = "format";
 const FORMAT: &[u8] = b"annexlog 1\n";
+/// Format 1 with a note that its readers do not know, and must not pass over.
+const FORMAT_WITH_VITAL_NOTES: &[u8] = b"annexlog 11\n";
 const ENTRY_FILE: &str = "entry.json";
 const CONTENT_DIR: &str = "content";
 /// Far enough for any log, and near enough that every git tool takes the date.
@@ -23,7 +26,7 @@ pub struct NewerFormat(u64);
 
 impl fmt::Display for NewerFormat {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "it has format {}, and this annexlog reads format 1", self.0)
+        write!(f, "it has format {}, and this annexlog reads formats 1 and 11", self.0)
     }
 }
 
@@ -56,14 +59,14 @@ pub(super) fn write_commit(
     pack.add(ObjectKind::Commit, text.as_bytes()).map(EntryId)
 }
 
-fn with_format(pack: &dyn Pack, mut tree: Vec<u8>) -> Result<Vec<u8>> {
-    tree_line(&mut tree, "100644", FORMAT_FILE, pack.add(ObjectKind::Blob, FORMAT)?);
+fn with_format(pack: &dyn Pack, mut tree: Vec<u8>, format: &[u8]) -> Result<Vec<u8>> {
+    tree_line(&mut tree, "100644", FORMAT_FILE, pack.add(ObjectKind::Blob, format)?);
     Ok(tree)
 }
 
 /// The first commit. It is the same everywhere, so stores begun apart share it.
 pub(super) fn write_root(pack: &dyn Pack) -> Result<CommitId> {
-    write_commit(pack, &with_format(pack, Vec::new())?, &[], 1, "Start the log")
+    write_commit(pack, &with_format(pack, Vec::new(), FORMAT)?, &[], 1, "Start the log")
 }
 
 /// Lists the blobs that the entry brings, which keeps them reachable.
@@ -119,14 +122,16 @@ impl Branch {
         let seconds = self.time_after(&[parent], (entry.header.wall_time / 1000) as i64)?;
         let subject =
             quote::one_line(format!("{author}: {}", entry.message).trim_end_matches([' ', ':']));
-        write_commit(pack, &with_format(pack, tree)?, &[parent], seconds, &subject)
+        let has_vital_notes = entry.notes.keys().any(|key| must_be_understood(key));
+        let format = if has_vital_notes { FORMAT_WITH_VITAL_NOTES } else { FORMAT };
+        write_commit(pack, &with_format(pack, tree, format)?, &[parent], seconds, &subject)
     }
 
     /// Writes the union of two histories. Any replica that joins the same two writes the same commit.
     pub fn write_union(&self, mut tips: [CommitId; 2]) -> Result<CommitId> {
         tips.sort_unstable();
         let pack = self.pack_writer();
-        let tree = with_format(&pack, Vec::new())?;
+        let tree = with_format(&pack, Vec::new(), FORMAT)?;
         let union = write_commit(&pack, &tree, &tips, self.time_after(&tips, 0)?, "Join two logs")?;
         pack.finish()?;
         Ok(union)
@@ -176,7 +181,8 @@ impl Branch {
 
     fn check_format(&self, file: Option<git2::Oid>) -> Result<()> {
         let file = file.context("it is no annexlog commit: it has no `format` file")?;
-        if file.as_bytes() == object_id(ObjectKind::Blob, FORMAT) {
+        let is_named = |format: &[u8]| file.as_bytes() == object_id(ObjectKind::Blob, format);
+        if is_named(FORMAT) || is_named(FORMAT_WITH_VITAL_NOTES) {
             return Ok(());
         }
         let text = self.read_bounded(file, 64)?;

@@ -95,9 +95,13 @@ impl<'a> Context<'a> {
 
     /// A path as the user typed it, from the top of the folder.
     pub fn path(&self, replica: &OpenReplica, typed: &Path) -> Result<RepoPath> {
-        let absolute = normalise(&self.cwd.join(typed), Some(replica.root()));
-        let Ok(inside) = absolute.strip_prefix(replica.root()) else {
-            refuse!("{} is outside the folder {}", os::shown(typed), os::shown(replica.root()); "name a path inside it");
+        self.path_in(replica.root(), typed)
+    }
+
+    pub fn path_in(&self, root: &Path, typed: &Path) -> Result<RepoPath> {
+        let absolute = normalise(&self.cwd.join(typed), Some(root));
+        let Ok(inside) = absolute.strip_prefix(root) else {
+            refuse!("{} is outside the folder {}", os::shown(typed), os::shown(root); "name a path inside it");
         };
         RepoPath::new(os::bytes_of(inside))
             .with_context(|| format!("annexlog does not track {}", os::shown(typed)))

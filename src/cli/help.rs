@@ -15,6 +15,7 @@ const GROUPS: [(&str, &[&str]); 5] = [
             "merge",
             "conflicts",
             "resolve",
+            "untrack",
             "config",
         ],
     ),

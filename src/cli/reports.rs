@@ -8,7 +8,7 @@ use crate::folder::{Blocked, Obstacle, Skip, Skipped, Updated};
 use crate::history::{Change, Op};
 use crate::history::{ConflictCopy, LostTo};
 use crate::large::TransferReport;
-use crate::model::RepoPath;
+use crate::model::{Only, RepoPath};
 use crate::replica::{CommitReport, MergeReport};
 
 /// The two records of a rename read as one line.
@@ -72,6 +72,22 @@ pub fn skipped_line(skipped: &Skipped) -> String {
     format!("{}: {}", safe(&skipped.path), skipped.detail)
 }
 
+/// What the replica does not take, for reasons that no ignore file shows.
+pub fn left_out_lines(only: &Only, left_to_git: usize) -> Vec<String> {
+    let mut lines = Vec::new();
+    if !only.is_everything() {
+        let paths: Vec<String> = only.paths().iter().map(RepoPath::to_string).collect();
+        lines.push(format!("limited to {}; `annexlog init --only` changes that", paths.join(", ")));
+    }
+    if left_to_git > 0 {
+        lines.push(format!(
+            "left to git, and not synced: {} that git tracks",
+            count(left_to_git, "file")
+        ));
+    }
+    lines
+}
+
 pub fn only_here_lines(ui: &Ui, paths: &[RepoPath]) -> Vec<String> {
     let have = if paths.len() == 1 { "has" } else { "have" };
     let mut lines = vec![format!(
@@ -110,6 +126,9 @@ pub fn obstacle_hint(reason: Obstacle) -> &'static str {
             "let one tool have it: `git rm --cached PATH` here, or delete it on another replica"
         }
         Obstacle::InUse => CLOSE_IT,
+        Obstacle::Unsupported => {
+            "to do without it here, list it in .annexlogignore; other replicas keep theirs"
+        }
         Obstacle::Failed => {
             "remove the cause and run `annexlog merge`; for damaged content, run `annexlog fsck`"
         }
@@ -135,6 +154,12 @@ impl Ui {
         }
     }
 
+    pub fn left_alone(&self, paths: &[RepoPath]) {
+        let lines =
+            paths.iter().map(|path| format!("left alone, as ignored or held back here: {path}"));
+        self.summarise(lines).iter().for_each(|line| self.say(line));
+    }
+
     pub fn merged(&self, report: &MergeReport) {
         match report.entries {
             0 if report.has_news() => {
@@ -153,6 +178,10 @@ impl Ui {
         self.summarise(conflicts).iter().for_each(|line| self.say(line));
         if !report.conflicts.is_empty() {
             self.say(SETTLE);
+        }
+        // They stay so for good, and would be noise in every later sync.
+        if report.entries > 0 {
+            self.left_alone(&report.folder.left_alone);
         }
         self.held_back(&report.folder.held_back);
         self.blocked(&report.folder.blocked, obstacle_hint);

@@ -27,8 +27,10 @@ pub fn time(millis: impl TryInto<i64>) -> String {
 pub fn ago(then: Timestamp, now: Timestamp) -> String {
     match now.saturating_sub(then) / 1000 {
         0..5 => "just now".into(),
-        seconds => {
-            format!("{} ago", indicatif::HumanDuration(std::time::Duration::from_secs(seconds)))
-        }
+        seconds => format!("{} ago", span(seconds * 1000)),
     }
+}
+
+pub fn span(millis: u64) -> String {
+    indicatif::HumanDuration(std::time::Duration::from_secs(millis / 1000)).to_string()
 }

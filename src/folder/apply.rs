@@ -8,9 +8,10 @@ use anyhow::Result;
 
 use super::databases;
 use super::expendable::Sighting;
-use super::ignore_rules::mark_ignored;
 use super::index::{Index, TrackedDir};
-use super::plan::{Put, Wanted};
+use super::live_rules::mark_ignored;
+use super::plan::{Plan, Put, Wanted};
+use super::shield::lower_shield;
 use super::tracked::Tracked;
 use super::updater::{Attempt, Obstacle, Pass, Source, Updated, Updater};
 use super::writing::Disk;
@@ -53,7 +54,7 @@ pub fn update(
     }
     disk.flush_dirs(&updater.touched)?;
     if !updater.touched.is_empty() || updater.index.held_back != held_before {
-        updater.result.held_back = updater.lower_shield()?;
+        updater.result.held_back = lower_shield(disk, source.git_tracked(), updater.index)?;
         updater.result.held_back.retain(|path| !held_before.0.contains_key(path));
     }
     if !updater.touched.is_empty() {
@@ -62,7 +63,9 @@ pub fn update(
             updater.has_touched_ignore_file || updater.touched.contains(dir)
         });
     }
+    updater.excuse_blocked();
     updater.result.blocked.sort();
+    updater.result.left_alone.sort();
     Ok(updater.result)
 }
 
@@ -70,12 +73,13 @@ impl Updater<'_> {
     /// The user has changed a file since the crash, and may have had the old version or the new.
     /// If the old one lives on elsewhere, no commit may claim to have replaced it.
     fn doubt_blocked(&mut self) {
-        if self.result.blocked.is_empty() {
+        if self.result.blocked.is_empty() && self.result.left_alone.is_empty() {
             return;
         }
         let wanted = self.wanted.dirs().flat_map(|(_, _, files)| files);
         let living: HashSet<_> = wanted.map(|(_, file, _)| file.version.id).collect();
-        for (dir, name) in self.result.blocked.iter().filter_map(|blocked| blocked.path.split()) {
+        let blocked = self.result.blocked.iter().map(|blocked| &blocked.path);
+        for (dir, name) in blocked.chain(&self.result.left_alone).filter_map(RepoPath::split) {
             if let Some(file) =
                 self.index.dirs.get_mut(&dir).and_then(|dir| dir.files.get_mut(&name))
                 && living.contains(&file.version.id)
@@ -191,7 +195,7 @@ impl Updater<'_> {
         Ok(())
     }
 
-    /// In an order that lets a name change its kind or its case: what leaves goes first.
+    /// The ignore files go first, so that the other steps are judged by the rules that come with them.
     fn change_files(&mut self) -> Result<()> {
         let mut plan = self.wanted.plan(self.index);
         self.result.index_changed = !plan.relabel.is_empty() || !plan.relabel_dirs.is_empty();
@@ -201,6 +205,14 @@ impl Updater<'_> {
         for Put { dir, name, file, .. } in plan.relabel.drain(..) {
             self.index.set(&dir, &name, Some(file));
         }
+        let rules = plan.split_off_rules(self.index);
+        self.carry_out(rules)?;
+        self.carry_out(plan)
+    }
+
+    /// In an order that lets a name change its kind or its case: what leaves goes first.
+    fn carry_out(&mut self, mut plan: Plan) -> Result<()> {
+        let kept_dirs = self.spare(&mut plan);
         let has_rules =
             |dir| self.index.dirs.get(dir).is_some_and(|dir: &TrackedDir| !dir.files.is_empty());
         if plan.file_count() + plan.make_dirs.len() > 0 || plan.remove_dirs.iter().any(has_rules) {
@@ -209,6 +221,7 @@ impl Updater<'_> {
         }
         plan.put.retain(|put| put.reusing.is_none() || self.rename_file(put).is_err());
         self.remove_files(&plan.remove);
+        self.forget_dirs(&kept_dirs);
         for path in &plan.remove_dirs {
             if let Err(stop) = self.remove_dir(path) {
                 self.block(path.clone(), stop);

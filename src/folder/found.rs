@@ -48,6 +48,12 @@ impl Skipped {
         (self.reason == Skip::HeldBack).then(|| self.repo_path()).flatten()
     }
 
+    /// The path and what it waits for, if a program is all that holds it up.
+    pub fn waiting(&self) -> Option<(RepoPath, String)> {
+        let is_busy = matches!(self.reason, Skip::Changing | Skip::InUse);
+        Some((self.repo_path().filter(|_| is_busy)?, self.detail.clone()))
+    }
+
     pub(super) fn busy_database(dir: &RepoPath, name: &[u8]) -> Self {
         let detail = "it is a database that is being written, or whose side files hold data";
         Self::new(dir, name, Skip::InUse, detail)

@@ -30,6 +30,12 @@ impl Hold {
 pub struct HeldBack(pub BTreeMap<RepoPath, Hold>);
 
 impl HeldBack {
+    /// Whether a hold is on this path or above it, for something that has been seen there.
+    pub(super) fn hides(&self, path: &RepoPath) -> bool {
+        let is_seen = |hold: &Hold| !hold.is_away && hold.identity != Identity::default();
+        !self.0.is_empty() && path.ancestors().any(|above| self.0.get(&above).is_some_and(is_seen))
+    }
+
     /// Adds where the paths are once the directory `from` is at `to`.
     pub(super) fn follow(&mut self, from: &RepoPath, to: &RepoPath) {
         let moved = self.0.iter().filter_map(|(path, hold)| Some((path.rebase(from, to)?, *hold)));

@@ -1,6 +1,6 @@
 //! Which paths are not ours: ignored ones, and those that git itself tracks.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
 use std::io::{self, Read};
 use std::ops::Bound;
 use std::sync::Arc;
@@ -8,9 +8,8 @@ use std::sync::Arc;
 use ignore::gitignore::{Gitignore, GitignoreBuilder};
 
 use super::disk::ReadDisk;
-use super::index::Index;
 use super::tracked::Tracked;
-use crate::model::{Mode, Name, RepoPath, text};
+use crate::model::{Mode, Name, Only, RepoPath, text};
 use crate::os::{self, DirEntry, Kind};
 
 /// In order of precedence.
@@ -32,6 +31,10 @@ impl GitTracked {
         Self(paths.into_iter().collect())
     }
 
+    pub fn count(&self) -> usize {
+        self.0.len()
+    }
+
     pub fn has(&self, dir: &RepoPath, name: &Name) -> bool {
         !self.0.is_empty() && self.0.contains(dir.join(name).as_bytes())
     }
@@ -45,9 +48,17 @@ impl GitTracked {
 
 /// The patterns in force in one directory, nearest first, for each kind of ignore file.
 #[derive(Clone, Default)]
-pub struct Rules([Vec<Arc<(RepoPath, Gitignore)>>; 2]);
+pub struct Rules {
+    patterns: [Vec<Arc<(RepoPath, Gitignore)>>; 2],
+    only: Only,
+}
 
 impl Rules {
+    /// Those above the top of the folder.
+    pub fn within(only: &Only) -> Self {
+        Self { only: only.clone(), ..Self::default() }
+    }
+
     /// Adds the ignore files among `listed`. As in git, one that is a symlink does not count.
     pub fn entering(
         &self,
@@ -56,7 +67,9 @@ impl Rules {
         listed: &[DirEntry],
     ) -> io::Result<Self> {
         let mut rules = self.clone();
-        for (file, patterns) in IGNORE_FILES.into_iter().zip(&mut rules.0) {
+        // Data beside code is what git is told to ignore, so `.gitignore` has no say in a limit.
+        let kinds = if self.only.is_everything() { IGNORE_FILES.len() } else { 1 };
+        for (file, patterns) in IGNORE_FILES.into_iter().zip(&mut rules.patterns).take(kinds) {
             let Some((_, stat)) = listed.iter().find(|(name, _)| **name == *file) else { continue };
             if stat
                 .as_ref()
@@ -78,12 +91,15 @@ impl Rules {
         Ok(rules)
     }
 
-    fn is_empty(&self) -> bool {
-        self.0.iter().all(Vec::is_empty)
+    pub(super) fn is_empty(&self) -> bool {
+        self.only.is_everything() && self.patterns.iter().all(Vec::is_empty)
     }
 
     fn matches(&self, dir: &RepoPath, name: &Name, is_dir: bool) -> bool {
-        let mut verdicts = self.0.iter().flatten().filter_map(|rule| {
+        if !self.only.is_everything() && !self.only.admits(&dir.join(name), is_dir) {
+            return true;
+        }
+        let mut verdicts = self.patterns.iter().flatten().filter_map(|rule| {
             let (base, patterns) = &**rule;
             let relative = dir.join(name).rebase(base, &RepoPath::root())?;
             let found = patterns.matched(os::path_of(relative.as_bytes()), is_dir);
@@ -114,39 +130,6 @@ impl Rules {
     ) -> bool {
         self.matches(parent, name, true)
             && (self.matches(parent, &name.without_tildes(), true) || !is_tracked())
-    }
-}
-
-/// Notes in the index what the ignore files cover, in the directories that `is_due` picks, so
-/// that a file which is deleted before the next scan is still known to have been ignored.
-pub fn mark_ignored(index: &mut Index, disk: &dyn ReadDisk, is_due: impl Fn(&RepoPath) -> bool) {
-    let due: Vec<&RepoPath> = index
-        .dirs
-        .keys()
-        .filter(|dir| is_due(dir) || dir.parent().is_some_and(|parent| is_due(&parent)))
-        .collect();
-    let needed: BTreeSet<RepoPath> = due.into_iter().flat_map(RepoPath::ancestors).collect();
-    let mut above: HashMap<RepoPath, (Rules, bool)> = HashMap::new();
-    for path in needed {
-        let Some(dir) = index.dirs.get_mut(&path) else { continue };
-        let mut outer = Rules::default();
-        if let Some((parent, name)) = path.split()
-            && let Some((rules, is_ignored)) = above.get(&parent)
-        {
-            dir.is_ignored |= *is_ignored || rules.ignores_dir(&parent, &name, || true);
-            outer = rules.clone();
-        }
-        let listed = IGNORE_FILES
-            .iter()
-            .filter_map(|&name| Some((name.into(), disk.stat((&path, name)).transpose()?)));
-        let rules =
-            outer.entering(disk, &path, &listed.collect::<Vec<DirEntry>>()).unwrap_or(outer);
-        if dir.is_ignored || !rules.is_empty() {
-            for (name, file) in dir.files.iter_mut() {
-                file.is_ignored |= dir.is_ignored || rules.ignores_file(&path, name, || Some(file));
-            }
-        }
-        above.insert(path, (rules, dir.is_ignored));
     }
 }
 

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use super::files::{Files, Summary};
 use super::held_back::HeldBack;
 use super::tracked::Tracked;
-use crate::model::{DirId, Hash, Name, RepoPath};
+use crate::model::{DirId, Hash, Name, Only, RepoPath};
 use crate::os::Identity;
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -28,12 +28,14 @@ pub struct Index {
     pub dirs: BTreeMap<RepoPath, TrackedDir>,
     /// Stored apart, since it cannot be rebuilt.
     pub held_back: HeldBack,
+    /// Stored apart too. All outside it counts as ignored.
+    pub only: Only,
 }
 
 impl Default for Index {
     fn default() -> Self {
         let dirs = [(RepoPath::root(), TrackedDir::default())].into();
-        Self { dirs, held_back: HeldBack::default() }
+        Self { dirs, held_back: HeldBack::default(), only: Only::default() }
     }
 }
 
@@ -86,6 +88,11 @@ impl Index {
         let same_prefix =
             from_top.take_while(|(path, _)| path.as_bytes().starts_with(top.as_bytes()));
         same_prefix.filter(|(path, _)| path.is_within(top))
+    }
+
+    /// Whether the directory holds nothing that is tracked.
+    pub fn is_bare(&self, path: &RepoPath) -> bool {
+        self.subtree(path).map(|(_, dir)| 1 + dir.files.len()).take(2).sum::<usize>() == 1
     }
 
     pub fn move_dir(&mut self, from: &RepoPath, to: &RepoPath) {

@@ -182,6 +182,25 @@ impl MemoryDisk {
         }
     }
 
+    pub fn hold_open(&self, path: &str) {
+        if let Some(node) = self.lock().nodes.get_mut(&*self.key(path)) {
+            node.is_open = true;
+        }
+    }
+
+    pub fn close_all(&self) {
+        self.lock().nodes.values_mut().for_each(|node| node.is_open = false);
+    }
+
+    pub fn count_open(&self) -> usize {
+        self.lock().nodes.values().filter(|node| node.is_open).count()
+    }
+
+    pub fn is_private(&self, path: &str) -> bool {
+        self.lock().nodes.get(&*self.key(path)).and_then(|node| node.stat.is_private())
+            == Some(true)
+    }
+
     /// As with `rm -r`, mount points stay, and so do the directories that lead to them.
     fn remove(&self, at: At<'_>, kind: Kind) -> io::Result<()> {
         let (mut state, key) = (self.lock_to_write()?, self.key(&join(at)).into_owned());

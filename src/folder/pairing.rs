@@ -322,7 +322,11 @@ impl Pairing {
         for (i, Left { mut at, file }) in
             self.left.into_iter().enumerate().filter(|(i, _)| !refilled.contains(i))
         {
-            let is_unseen = file.is_guess && file.copy_of.is_none() && !renamed.contains(&i);
+            // Closing a copy that the user may never have had would put it out of sight.
+            if file.is_guess && file.copy_of.is_some() {
+                continue;
+            }
+            let is_unseen = file.is_guess && !renamed.contains(&i);
             let was = (!is_unseen).then(|| file.held());
             let removal = match file.copy_of {
                 Some(beside) => Removal::ConflictCopy(std::mem::replace(&mut at.name, beside)),

@@ -9,7 +9,7 @@ use super::index::Index;
 use super::stub;
 use super::tracked::Tracked;
 use crate::model::notes::Mark;
-use crate::model::{DirId, Mode, Name, RepoPath};
+use crate::model::{DirId, ItemId, Mode, Name, RepoPath};
 use crate::replay::{Listing, Live, Marks, Tree};
 
 /// Whether a large file's content can be put in the folder.
@@ -62,6 +62,7 @@ impl WantedDir<'_> {
 /// It goes with an index that covers the same paths.
 pub struct Wanted<'a> {
     tree: &'a Tree,
+    marks: &'a Marks,
     dirs: BTreeMap<RepoPath, WantedDir<'a>>,
     pub(super) too_deep: Vec<RepoPath>,
 }
@@ -93,6 +94,20 @@ pub struct Plan {
 impl Plan {
     pub fn file_count(&self) -> usize {
         self.put.len() + self.remove.len()
+    }
+
+    /// Takes out the steps that change an ignore file and need no other step before them.
+    pub(super) fn split_off_rules(&mut self, index: &Index) -> Self {
+        let is_rule = |name: &Name| is_ignore_file(name.as_bytes());
+        let is_ready = |put: &mut Put| {
+            is_rule(&put.name)
+                && index.dirs.contains_key(&put.dir)
+                && !index.dirs.contains_key(&put.dir.join(&put.name))
+        };
+        let put: Vec<Put> = self.put.extract_if(.., is_ready).collect();
+        let is_reused = |place: &_| put.iter().any(|put| put.reusing.as_ref() == Some(place));
+        let remove = self.remove.extract_if(.., |place| is_rule(&place.1) || is_reused(place));
+        Self { remove: remove.collect(), put, ..Self::default() }
     }
 }
 
@@ -155,7 +170,11 @@ impl<'a> Wanted<'a> {
             let is_private = !path.is_root() && marks.has(Mark::Private, dir.id);
             dirs.insert(path, WantedDir { id: dir.id, is_private, files });
         }
-        Self { tree, dirs, too_deep }
+        Self { tree, marks, dirs, too_deep }
+    }
+
+    pub(super) fn is_untracked(&self, id: impl Into<ItemId>) -> bool {
+        self.marks.has(Mark::Untracked, id)
     }
 
     pub(super) fn dir_id(&self, path: &RepoPath) -> Option<DirId> {

@@ -74,6 +74,7 @@ pub fn record(index: &mut Index, found: &Found, recording: Recording<'_>) -> Cha
         pairing: Pairing::default(),
     };
     let suspects = mounts::suspects(index, found, &matches);
+    recorder.new.only = index.only.clone();
     recorder.place_dirs(index, &matches);
     let deleted_dirs = recorder.carry_over(std::mem::take(index), &matches);
     for (path, dir) in &found.dirs {

@@ -53,9 +53,7 @@ impl Updater<'_> {
         {
             self.remove_files(&rules);
         }
-        let is_bare =
-            self.index.subtree(path).map(|(_, dir)| 1 + dir.files.len()).take(2).sum::<usize>()
-                == 1;
+        let is_bare = self.index.is_bare(path);
         let Some((parent, name)) = path.split().filter(|_| is_bare) else { return Ok(()) };
         if self.disk.stat_dir(path)?.is_some() {
             let is_respelt = !self.disk.list(path)?.is_empty()

@@ -42,7 +42,6 @@ pub struct Scope<'a> {
 }
 
 /// What a directory takes from the one above it.
-#[derive(Clone, Default)]
 struct Outer {
     rules: Rules,
     is_held_back: bool,
@@ -70,7 +69,7 @@ pub fn scan(
         (Holding::new(disk, index, scope.including), Default::default());
     let scanner = Scanner { disk, git_tracked, index, scope, holding, copies, found };
     let is_held_back = index.held_back.0.contains_key(&RepoPath::root());
-    let outer = Outer { is_held_back, ..Outer::default() };
+    let outer = Outer { rules: Rules::within(&index.only), is_held_back };
     rayon::scope(|tasks| scanner.visit(tasks, RepoPath::root(), stat, false, outer));
     let mut found =
         std::mem::take(&mut *scanner.found.lock().unwrap_or_else(PoisonError::into_inner));

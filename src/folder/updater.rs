@@ -40,6 +40,11 @@ pub trait Source: Sync {
     /// Durable on return.
     fn save_held_back(&self, held_back: &HeldBack) -> Result<()>;
     fn pass(&self) -> Pass;
+    /// False for a restore, which must say so if an ignored file is in its way.
+    fn spares_ignored(&self) -> bool {
+        true
+    }
+
     fn file_system_time(&self) -> io::Result<Mtime>;
     fn git_tracked(&self) -> &GitTracked;
     fn progress(&self) -> &dyn Progress;
@@ -58,6 +63,8 @@ pub enum Obstacle {
     TrackedByGit,
     /// A program is at work on it.
     InUse,
+    /// It is a symlink, and this file system has none.
+    Unsupported,
     Failed,
 }
 
@@ -76,6 +83,8 @@ pub struct Updated {
     pub blocked: Vec<Blocked>,
     /// What was ignored until this update.
     pub held_back: Vec<RepoPath>,
+    /// Paths that differ from the log and stay so, since they are ignored or held back here.
+    pub left_alone: Vec<RepoPath>,
     #[serde(skip)]
     pub index_changed: bool,
 }
@@ -94,6 +103,7 @@ impl From<Obstacle> for Stop {
             }
             Obstacle::TrackedByGit => "git tracks this path",
             Obstacle::InUse => "a program has it open for writing",
+            Obstacle::Unsupported => "it is a symlink, which this file system cannot hold",
             Obstacle::Failed => "the path is too long or too deep",
         };
         Self(obstacle, detail.into())

@@ -148,6 +148,9 @@ impl Updater<'_> {
         if self.is_side_file(put) {
             return Ok(Need::Unwanted);
         }
+        if file.version.mode == Mode::Symlink && !self.disk.abilities_in(dir)?.has_symlinks {
+            return Err(Obstacle::Unsupported.into());
+        }
         // If the user has edited, moved or deleted the other form, that is for a commit to record.
         if let Some(other) = supersedes
             && self.prove_leaving(dir, other)?.is_none()

@@ -115,7 +115,7 @@ fn matching_in(
         refuse!("no replica is named {}", quote::one_line(name); "the log knows: {}", known.join(", "));
     }
     let dir = query.path.parent().and_then(|dir| snapshot.tree().find(&dir));
-    let listing = Listing::of_ids(snapshot.tree(), snapshot.notes(), dir);
+    let listing = Listing::of_ids(snapshot.tree(), snapshot.log(), dir);
     let here = listing.get(&query.path).map(|file| file.live.file);
     let mut trail = (!query.path.is_root())
         .then(|| Trail { path: query.path.clone(), files: here.into_iter().collect() });

@@ -16,7 +16,7 @@ pub use conflicts::{ConflictCopy, LostTo, conflicts};
 #[cfg(test)]
 pub use log::check_log_of;
 pub use log::{LogEntry, LogQuery, log, log_sections};
-pub use resolve::{Contest, Resolution};
+pub use resolve::{Contest, Resolution, written_version};
 pub use undo::plan_undo;
 pub use view::{ViewItem, not_in_view, view};
 pub use walk::{walk, walk_all};

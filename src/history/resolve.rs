@@ -150,12 +150,24 @@ fn merge_text(snapshot: &Snapshot, contest: &Contest) -> Result<(Vec<u8>, Mode)>
     Ok((merged, mode))
 }
 
+/// A version that a command writes just now. Its content goes to `pack`.
+pub fn written_version(
+    snapshot: &Snapshot,
+    (bytes, mode): (&[u8], Mode),
+    pack: &dyn Pack,
+) -> Result<Version> {
+    let (size, stored) = (bytes.len() as u64, Stored::Blob(pack.add_blob(bytes)?));
+    let content = Content { size, md5: Md5::of(bytes), blake3: Hash::of(bytes), stored };
+    let mtime = Mtime((snapshot.host().now() / 1000) as i64, 0);
+    Ok(Version { id: snapshot.home().fresh_ids()?.version(), content, mode, mtime })
+}
+
 impl Contest {
     /// `path` may name the file or one of its copies.
     pub fn at(snapshot: &Snapshot, path: &RepoPath) -> Result<Self> {
         let listing = Listing::of_ids(
             snapshot.tree(),
-            snapshot.notes(),
+            snapshot.log(),
             path.parent().and_then(|dir| snapshot.tree().find(&dir)),
         );
         let none = || problem!("{path} has no conflict copy"; "`annexlog conflicts` lists them");
@@ -202,15 +214,7 @@ impl Contest {
             Resolution::Keep(replica) => choose(snapshot, &self, replica)?,
             Resolution::Merge => {
                 let (bytes, mode) = merge_text(snapshot, &self)?;
-                let stored = Stored::Blob(pack.add_blob(&bytes)?);
-                let content = Content {
-                    size: bytes.len() as u64,
-                    md5: Md5::of(&bytes),
-                    blake3: Hash::of(&bytes),
-                    stored,
-                };
-                let mtime = Mtime((snapshot.host().now() / 1000) as i64, 0);
-                Some(Version { id: VersionId::ANONYMOUS, content, mode, mtime })
+                Some(written_version(snapshot, (&bytes, mode), pack)?)
             }
         };
         let Self { at, shown, copies, .. } = self;

@@ -171,7 +171,7 @@ impl<'a> Reverser<'a> {
         }
         let ours: HashSet<VersionId> =
             entry.records.iter().filter_map(|record| Some(record.version()?.id)).collect();
-        for dir in Listing::of_ids(self.tree, snapshot.notes(), dirs).dirs.values() {
+        for dir in Listing::of_ids(self.tree, snapshot.log(), dirs).dirs.values() {
             for file in &dir.files {
                 let at =
                     (dir.id, file.conflict.map_or(&*file.name, |conflict| conflict.beside).clone());

@@ -13,8 +13,7 @@ use crate::state::Snapshot;
 pub struct UndoPlan {
     /// The commit that it reverts.
     pub entry: EntryId,
-    /// That commit's records.
-    pub reverted: Vec<Record>,
+    pub reverted: Entry,
     pub records: Vec<Record>,
     /// How many files it deletes.
     pub deleted: usize,
@@ -74,5 +73,5 @@ pub fn plan_undo(snapshot: &Snapshot) -> Result<Option<UndoPlan>> {
     for copies in settled.chunk_by(|a, b| reverser.key(&a.0) == reverser.key(&b.0)) {
         reverser.revive_copies(copies, &mut records);
     }
-    Ok(Some(UndoPlan { entry: timed.id, reverted: entry.records, records, deleted, failures }))
+    Ok(Some(UndoPlan { entry: timed.id, reverted: entry, records, deleted, failures }))
 }

@@ -54,7 +54,7 @@ fn through_dirs(
 fn recorded_names(snapshot: &Snapshot, paths: BTreeSet<RepoPath>) -> Result<Vec<RepoPath>> {
     let tree = snapshot.tree();
     let parents = paths.iter().filter_map(|path| tree.find(&path.parent()?));
-    let listing = Listing::of_ids(tree, snapshot.notes(), BTreeSet::from_iter(parents));
+    let listing = Listing::of_ids(tree, snapshot.log(), BTreeSet::from_iter(parents));
     let mut names = Vec::new();
     for path in paths {
         let conflict = listing.get(&path).and_then(|file| file.conflict.as_ref());

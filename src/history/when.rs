@@ -74,13 +74,13 @@ impl<'a> Moment<'a> {
 
     /// Enough to hold all that was at or under `path`.
     pub fn listing_at(&self, path: &RepoPath) -> Listing<'_> {
-        Listing::at(self.tree(), self.snapshot.notes(), path)
+        Listing::at(self.tree(), self.snapshot.log(), path)
     }
 
     /// At least the directories that had this feature.
     pub fn listing_with(&self, feature: Feature) -> Result<Listing<'_>> {
         let changed_since = self.past.iter().flat_map(|tree| tree.slots.edited_keys());
         let dirs = self.snapshot.dirs_with(feature)?.into_iter().chain(changed_since);
-        Ok(Listing::of_ids(self.tree(), self.snapshot.notes(), dirs))
+        Ok(Listing::of_ids(self.tree(), self.snapshot.log(), dirs))
     }
 }

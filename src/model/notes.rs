@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use anyhow::{Result, ensure};
 
-use super::{Collisions, EntryId, Hash, ItemId, Lazy, ReplicaId, Timestamp, limits, quote};
+use super::{Collisions, EntryId, Hash, ItemId, Lazy, Only, ReplicaId, Timestamp, limits, quote};
 
 pub const DEFAULT_LARGE_FILES: u64 = 10 << 20;
 pub const MOST_NUMCOPIES: u64 = 100;
@@ -21,6 +21,7 @@ pub mod key {
     pub const COLLISIONS: &str = "setting/collisions";
     pub const LARGE_FILES: &str = "setting/large-files";
     pub const NUMCOPIES: &str = "setting/numcopies";
+    pub const ONLY: &str = "setting/only";
     pub const NAMES: &str = "name/";
     pub const SKIPS: &str = "skip/";
     pub const LOCATIONS: &str = "where/";
@@ -65,12 +66,15 @@ pub mod key {
 pub enum Mark {
     /// Only its owner may read it.
     Private,
+    /// It has left the view, and each folder is to keep what it has of it.
+    Untracked,
 }
 
 impl Mark {
     fn prefix(self) -> &'static str {
         match self {
             Self::Private => "private/",
+            Self::Untracked => "untracked/",
         }
     }
 
@@ -80,8 +84,13 @@ impl Mark {
 
     pub fn of_key(key: &str) -> Option<(Self, ItemId)> {
         let parse = |mark: Self| Some((mark, key.strip_prefix(mark.prefix())?.parse().ok()?));
-        [Self::Private].into_iter().find_map(parse)
+        [Self::Private, Self::Untracked].into_iter().find_map(parse)
     }
+}
+
+/// Whether a reader that passed over this note would remove or publish a user's files.
+pub fn must_be_understood(key: &str) -> bool {
+    key == key::ONLY || key.starts_with(Mark::Untracked.prefix())
 }
 
 /// A replica's name ends up in file names and on terminals.
@@ -148,6 +157,10 @@ impl Notes {
             Some("last-wins") => Collisions::LastWins,
             _ => Collisions::FirstWins,
         }
+    }
+
+    pub fn only(&self) -> Only {
+        Only::decode(self.get(key::ONLY))
     }
 
     /// A setting that is out of range counts as unset: a peer cannot break us with it.

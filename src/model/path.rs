@@ -189,6 +189,14 @@ impl RepoPath {
         self.below(dir).is_some()
     }
 
+    /// Those of `paths` that lie under no other, in order.
+    pub fn outermost(paths: &[Self]) -> Vec<Self> {
+        let all: std::collections::BTreeSet<&Self> = paths.iter().collect();
+        let is_outermost =
+            |path: &&Self| path.ancestors().skip(1).all(|above| !all.contains(&above));
+        all.iter().copied().filter(is_outermost).cloned().collect()
+    }
+
     /// Where this path is after `from` has moved to `to`, if it is within `from`.
     pub fn rebase(&self, from: &Self, to: &Self) -> Option<Self> {
         self.below(from).map(|rest| to.join_bytes(rest))

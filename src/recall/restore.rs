@@ -72,7 +72,7 @@ fn part_of_index(txn: &Transaction, whole: &Index, path: &RepoPath, when: &When)
     let found = survey(txn, whole, (&CommitOptions::default(), scope), None)?;
     found.remove_litter(txn.disk());
     let restored = restored_under(txn, path)?;
-    let mut index = Index { held_back: whole.held_back.clone(), ..Index::default() };
+    let mut index = txn.empty_index()?;
     for (dir, found) in found.dirs.iter().filter(|(dir, _)| is_involved(dir, path)) {
         let tracked = whole.dirs.get(dir);
         let mut part = TrackedDir {

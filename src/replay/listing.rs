@@ -2,9 +2,10 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::log::Log;
 use super::slot::{Live, Slot};
 use super::tree::Tree;
-use crate::model::notes::Notes;
+use crate::model::notes::{Mark, Notes};
 use crate::model::{DirId, Name, ReplicaId, RepoPath};
 
 /// Comes between a file's name and a replica's in the name of a conflict copy.
@@ -48,15 +49,16 @@ pub struct Listing<'a> {
 }
 
 impl<'a> Listing<'a> {
+    /// `log` gives only the notes, so that `tree` may be one of the past.
     pub fn of(
         tree: &'a Tree,
-        notes: &Notes,
+        log: &Log,
         dirs: impl IntoIterator<Item = (RepoPath, DirId)>,
     ) -> Self {
         let mut listing = Self { dirs: BTreeMap::new(), too_deep: Vec::new() };
         for (path, id) in dirs {
             if path.is_within_limits() {
-                listing.dirs.insert(path, ListedDir { id, files: list_files(tree, notes, id) });
+                listing.dirs.insert(path, ListedDir { id, files: list_files(tree, log, id) });
             } else {
                 listing.too_deep.push(path);
             }
@@ -64,23 +66,23 @@ impl<'a> Listing<'a> {
         listing
     }
 
-    pub fn whole(tree: &'a Tree, notes: &Notes) -> Self {
-        Self::at(tree, notes, &RepoPath::root())
+    pub fn whole(tree: &'a Tree, log: &Log) -> Self {
+        Self::at(tree, log, &RepoPath::root())
     }
 
     /// Enough to hold all that is at or under `path`: that directory's subtree, or a file's directory.
-    pub fn at(tree: &'a Tree, notes: &Notes, path: &RepoPath) -> Self {
+    pub fn at(tree: &'a Tree, log: &Log, path: &RepoPath) -> Self {
         let subtree = tree.subtree(path);
         if !subtree.is_empty() {
-            return Self::of(tree, notes, subtree);
+            return Self::of(tree, log, subtree);
         }
-        Self::of(tree, notes, path.parent().and_then(|dir| Some((dir.clone(), tree.find(&dir)?))))
+        Self::of(tree, log, path.parent().and_then(|dir| Some((dir.clone(), tree.find(&dir)?))))
     }
 
     /// Those of these directories that are live.
-    pub fn of_ids(tree: &'a Tree, notes: &Notes, ids: impl IntoIterator<Item = DirId>) -> Self {
+    pub fn of_ids(tree: &'a Tree, log: &Log, ids: impl IntoIterator<Item = DirId>) -> Self {
         let ids: BTreeSet<DirId> = ids.into_iter().filter_map(|id| tree.resolve(id)).collect();
-        Self::of(tree, notes, ids.into_iter().filter_map(|id| Some((tree.path_of(id)?, id))))
+        Self::of(tree, log, ids.into_iter().filter_map(|id| Some((tree.path_of(id)?, id))))
     }
 
     pub fn get(&self, path: &RepoPath) -> Option<&Listed<'a>> {
@@ -104,7 +106,7 @@ impl<'a> Listing<'a> {
     }
 }
 
-fn list_files<'a>(tree: &'a Tree, notes: &Notes, dir: DirId) -> Vec<Listed<'a>> {
+fn list_files<'a>(tree: &'a Tree, log: &Log, dir: DirId) -> Vec<Listed<'a>> {
     use std::borrow::Cow::{Borrowed, Owned};
     let mut files = Vec::new();
     let mut contested: Vec<(&Name, &Slot)> = Vec::new();
@@ -114,7 +116,11 @@ fn list_files<'a>(tree: &'a Tree, notes: &Notes, dir: DirId) -> Vec<Listed<'a>> 
             live,
             conflict: None,
         }));
-        if !slot.hidden.is_empty() {
+        // An edit that has crossed an `untrack` stays in its author's folder.
+        let is_untracked = |live: &Live| log.marks.has(Mark::Untracked, live.file);
+        if !slot.hidden.is_empty()
+            && (slot.shown.is_some() || !slot.hidden.iter().all(is_untracked))
+        {
             contested.push((name, slot));
         }
     }
@@ -127,7 +133,7 @@ fn list_files<'a>(tree: &'a Tree, notes: &Notes, dir: DirId) -> Vec<Listed<'a>> 
         };
         let shown = slot.shown.map(|shown| shown.version.look());
         for live in slot.hidden.iter().filter(|live| Some(live.version.look()) != shown) {
-            let name = copy_name(beside, live.author, notes, |name| {
+            let name = copy_name(beside, live.author, &log.notes, |name| {
                 copies.contains(name)
                     || tree.child(dir, name).is_some()
                     || tree.slot(dir, name).is_some_and(|slot| slot.shown.is_some())

@@ -4,9 +4,9 @@ use anyhow::Result;
 
 use super::due::trim_backlog;
 use super::handle::{OpenReplica, Updates};
-use super::privacy;
 use super::report::CommitReport;
 use super::survey::check_committed;
+use super::{privacy, untracked_marks};
 use crate::branch::Pack;
 use crate::error::refuse;
 use crate::folder::is_mass_delete;
@@ -15,7 +15,7 @@ use crate::model::notes::NewNotes;
 use crate::model::{Record, RepoPath};
 use crate::state::Transaction;
 
-fn amend(
+pub(super) fn amend(
     txn: &mut Transaction,
     pack: Box<dyn Pack>,
     (records, notes): (Vec<Record>, NewNotes),
@@ -44,7 +44,8 @@ impl OpenReplica {
                 }
             }
             let (pack, message) = (txn.branch().new_pack(), format!("undo {:.12}", undo.entry));
-            let notes = privacy::inherit(txn, &undo.records, &undo.reverted);
+            let mut notes = privacy::inherit(txn, &undo.records, &undo.reverted.records);
+            notes.extend(untracked_marks::reverse(&undo.reverted, &undo.records));
             let mut report = amend(txn, pack, (undo.records, notes), &message)?;
             report.merge.failures.extend(undo.failures);
             Ok(report)

@@ -6,10 +6,12 @@ use anyhow::Result;
 
 use super::due::trim_backlog;
 use super::handle::{OpenReplica, Updates};
-use super::privacy;
+use super::only::follow_limit;
 use super::report::CommitReport;
 use super::restored::forget_restored;
 use super::survey::{CommitOptions, survey};
+use super::waiting::{Direction, note_waits};
+use super::{privacy, untracked_marks};
 use crate::content::Condition;
 use crate::error::Hint;
 use crate::folder::{self, ChangedDisk, Changes, Found, Index, Recording, Skipped, Tracked};
@@ -116,6 +118,7 @@ fn claim_large_files(txn: &mut Transaction, index: &Index) -> Result<NewNotes> {
 
 /// Leaves the folder as it is. An update should follow, since a commit can make or settle a conflict.
 pub fn commit(txn: &mut Transaction, options: &CommitOptions) -> Result<CommitReport> {
+    follow_limit(txn)?;
     let mut index = txn.index()?;
     doubt_unstored(txn, &mut index);
     let pack = txn.branch().new_pack();
@@ -130,6 +133,8 @@ pub fn commit(txn: &mut Transaction, options: &CommitOptions) -> Result<CommitRe
     let Changes { records, undecided, privacy, .. } = changes;
     let mut report = CommitReport { skipped, postponed, undecided, ..CommitReport::default() };
     let mut notes = claim_large_files(txn, &index)?;
+    notes.extend(untracked_marks::lift(txn, &records));
+    note_waits(txn.home(), Direction::Local, report.waiting());
     report.privacy = privacy::note_changes(txn, privacy, &records, &mut notes);
     txn.store_index(&mut index)?;
     drop(index);

@@ -13,7 +13,7 @@ use crate::branch::{Branch, setup};
 use crate::content::Holder;
 use crate::error::{Hint, refuse};
 use crate::model::notes::{NewNotes, check_name, key};
-use crate::model::{Name, ReplicaId};
+use crate::model::{Name, Only, ReplicaId};
 use crate::os;
 use crate::state::{self, Host, ID_KEY, NAME_KEY};
 
@@ -23,7 +23,23 @@ pub struct InitReport {
     pub name: String,
     /// False where the folder was a replica already.
     pub created: bool,
+    pub only: Only,
+    /// How many files git tracks, which are not ours.
+    pub left_to_git: usize,
     pub merge: MergeReport,
+}
+
+#[derive(Default)]
+pub struct InitOptions<'a> {
+    pub name: Option<&'a str>,
+    /// `None` keeps the limit that the log has, if any.
+    pub only: Option<Only>,
+}
+
+impl<'a> InitOptions<'a> {
+    pub fn named(name: Option<&'a str>) -> Self {
+        Self { name, ..Self::default() }
+    }
 }
 
 fn check_given_name(name: Option<&str>) -> Result<()> {
@@ -38,7 +54,8 @@ fn default_name() -> String {
 
 impl OpenReplica {
     /// Makes `dir` a replica, and takes in any log that git has brought there.
-    pub fn init(dir: &Path, name: Option<&str>, host: Host) -> Result<(Self, InitReport)> {
+    pub fn init(dir: &Path, options: InitOptions<'_>, host: Host) -> Result<(Self, InitReport)> {
+        let InitOptions { name, only } = options;
         check_given_name(name)?;
         let root = dir.canonicalize().with_context(|| format!("cannot open {}", os::shown(dir)))?;
         if root.join("HEAD").is_file()
@@ -58,8 +75,13 @@ impl OpenReplica {
             let notes = NewNotes::from_iter(is_renamed.then(|| (key::name(id), name.clone())));
             txn.append_notes(notes, "rename the replica")
         })?;
+        // Before the merge, so that it holds nothing back, and after it, to outrank a peer's limit.
+        only.iter().try_for_each(|only| replica.limit_to(only))?;
         let merge = replica.merge()?;
-        Ok((replica, InitReport { replica: id, name, created, merge }))
+        only.iter().try_for_each(|only| replica.limit_to(only))?;
+        let (only, left_to_git) =
+            replica.write(|txn| Ok((txn.only_in_force(), txn.git_tracked()?.count())))?;
+        Ok((replica, InitReport { replica: id, name, created, only, left_to_git, merge }))
     }
 
     /// Gives the repository its identity. The id lands last, and marks the rest as done.
@@ -129,7 +151,7 @@ impl OpenReplica {
                 format!("cannot clone {}", crate::branch::remote::without_password(&url))
             })
             .hint("check the URL with `git ls-remote URL`")?;
-        Self::init(dir, name, host)
+        Self::init(dir, InitOptions::named(name), host)
     }
 }
 

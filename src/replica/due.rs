@@ -4,7 +4,7 @@ use std::collections::{BTreeSet, HashSet};
 
 use anyhow::Result;
 
-use crate::folder::{IGNORE_FILES, Index, Presence, Wanted};
+use crate::folder::{IGNORE_FILES, Index, Presence, Wanted, count_steps};
 use crate::model::{Hash, Name, RepoPath};
 use crate::replay::{Listing, Live};
 use crate::state::{OpenIndex, Transaction};
@@ -140,7 +140,7 @@ fn open(
     let live = paths.into_iter().filter_map(|path| Some((path.clone(), tree.find(&path)?)));
     let wanted = Wanted::new(
         (tree, txn.marks()),
-        Listing::of(tree, txn.notes(), live),
+        Listing::of(tree, txn.log(), live),
         presence(txn, &index, absent)?,
     );
     for dir in index.dirs.values() {
@@ -164,8 +164,5 @@ pub fn count_behind(txn: &Transaction) -> Result<usize> {
         return Ok(0);
     }
     let (index, wanted) = open_due(txn, Absent::Stub)?;
-    let plan = wanted.plan(&index);
-    let is_ignored = |dir, name| index.get(dir, name).is_some_and(|file| file.is_ignored);
-    let puts = plan.put.iter().filter(|put| !is_ignored(&put.dir, &put.name));
-    Ok(puts.count() + plan.remove.len() + plan.make_dirs.len())
+    Ok(count_steps(&wanted, &index, txn.disk()))
 }

@@ -103,7 +103,7 @@ fn former_dirs(txn: &Transaction) -> Result<HashMap<RepoPath, DirId>> {
 
 /// The index of a folder that held exactly the view.
 fn index_of_view(txn: &Transaction) -> Index {
-    let mut view = Index::default();
+    let mut view = Index { only: txn.only_in_force(), ..Index::default() };
     for (path, id, files) in
         Wanted::new((txn.tree(), txn.marks()), txn.listing_at(&RepoPath::root()), |_| {
             Presence::Here
@@ -112,7 +112,7 @@ fn index_of_view(txn: &Transaction) -> Index {
     {
         let guess = |(name, file, live): (&Name, Tracked, &Live)| {
             // A peer may have renamed our own version to a name where it never arrived.
-            let is_guess = live.author != txn.id() || live.renamed;
+            let is_guess = live.author != txn.id() || live.renamed || file.copy_of.is_some();
             (name.clone(), Box::new(Tracked { is_guess, ..file }))
         };
         view.dirs.insert(

@@ -37,6 +37,9 @@ impl MergeReport {
         self.folder.removed += later.folder.removed;
         self.folder.moved += later.folder.moved;
         self.folder.blocked = later.folder.blocked;
+        self.folder.left_alone.extend(later.folder.left_alone);
+        self.folder.left_alone.sort();
+        self.folder.left_alone.dedup();
         self.folder.held_back.extend(later.folder.held_back);
         self.conflicts.extend(later.conflicts);
         let new: Vec<_> =
@@ -64,6 +67,11 @@ pub struct CommitReport {
 }
 
 impl CommitReport {
+    /// The files that a later commit is to take, each with what it waits for.
+    pub fn waiting(&self) -> impl Iterator<Item = (RepoPath, String)> {
+        self.skipped.iter().filter_map(Skipped::waiting)
+    }
+
     /// What was meant to be recorded, and was not.
     pub fn missed(&self) -> impl Iterator<Item = &Skipped> {
         self.skipped.iter().filter(|skipped| {

@@ -6,8 +6,10 @@ use std::io::{self, Write};
 use anyhow::{Context, Result};
 
 use super::due::{Absent, open_due};
+use super::only::follow_limit;
 use super::privacy;
 use super::report::MergeReport;
+use super::waiting::{Direction, note_waits};
 use crate::content::Proof;
 use crate::error::Hint;
 use crate::folder::{self, GitTracked, HeldBack, Index, Keeper, Pass, Scope, Source};
@@ -77,6 +79,10 @@ impl Source for Supply<'_> {
         self.pass
     }
 
+    fn spares_ignored(&self) -> bool {
+        self.marker.is_some()
+    }
+
     fn file_system_time(&self) -> io::Result<Mtime> {
         self.lock.file_system_time()
     }
@@ -141,7 +147,12 @@ pub(super) fn update(
     absent: Absent,
     proofs: &[Proof],
 ) -> Result<MergeReport> {
-    apply(txn, absent, proofs, Pass::First)
+    let held_back = follow_limit(txn)?;
+    let mut report = apply(txn, absent, proofs, Pass::First)?;
+    report.folder.held_back.extend(held_back);
+    let blocked = report.folder.blocked.iter().map(|it| (it.path.clone(), it.detail.clone()));
+    note_waits(txn.home(), Direction::Incoming, blocked);
+    Ok(report)
 }
 
 /// True also while an update is running.

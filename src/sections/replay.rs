@@ -1,12 +1,11 @@
 //! Feeds chains in the sections format to the replay engine.
 
 use super::Block;
-use crate::model::notes::Notes;
 use crate::model::{
     BlobId, Collisions, Content, Copy, Hash, IdSource, Md5, Mode, Mtime, Place, Record, Removal,
     ReplicaId, RepoPath, Stored, Version, VersionId,
 };
-use crate::replay::{Listing, Part, Tree, apply_step};
+use crate::replay::{Listing, Log, Part, Tree, apply_step};
 
 /// The logical log of the chains.
 pub fn fuse_chains(chains: Vec<Vec<Block>>) -> Vec<Block> {
@@ -43,7 +42,7 @@ pub fn view_of(log: Vec<Block>) -> Vec<(RepoPath, Md5)> {
             &[Part { author: ReplicaId::default(), seen: None, records: &records }],
         );
     }
-    let listing = Listing::whole(&tree, &Notes::default());
+    let listing = Listing::whole(&tree, &Log::default());
     listing.view().into_iter().map(|(path, file)| (path, file.live.version.content.md5)).collect()
 }
 

@@ -138,7 +138,7 @@ impl Machine {
     }
 
     pub fn listing(&self) -> Listing<'_> {
-        Listing::whole(&self.log.tree, &self.log.notes)
+        Listing::whole(&self.log.tree, &self.log)
     }
 
     /// Returns whether there was anything to record.

@@ -18,7 +18,7 @@ use crate::folder::Skip;
 use crate::folder::memory_disk::Quirks;
 use crate::history::Resolution;
 use crate::history::When;
-use crate::model::{Entry, EntryId, Hash, Mode, RepoPath};
+use crate::model::{Entry, EntryId, Hash, Mode, Only, RepoPath};
 use crate::os::Kind;
 use crate::replica::Setting;
 use crate::replica::{CommitOptions, OpenReplica};
@@ -134,6 +134,8 @@ fn execute(replica: &OpenReplica, command: &Command) -> Result<Outcome> {
             done.with_failures(replica.fsck(Some(&remote.name()))?.failures)
         }
         Command::StoreDead(remote) => replica.declare_dead(&remote.name()).map(|_| done)?,
+        Command::Untrack(path) => Outcome::of_commit(replica.untrack(&[repo_path(path)])?),
+        Command::Only(path) => replica.limit_to(&Only::new(&[repo_path(path)])).map(|()| done)?,
         Command::Config(key, value) => {
             let setting = Setting::ALL.into_iter().find(|setting| setting.name() == *key).unwrap();
             replica.set_setting(setting, value).map(|()| done)?
@@ -214,7 +216,17 @@ impl World for MemoryWorld {
                 None => folder.add_dir(&path),
             }
         }
+        let only = self.sites[&replica].repo().unwrap().setting("annexlog.only");
+        folder.only = Only::decode(only.as_deref()).paths().first().map(RepoPath::to_string);
         folder
+    }
+
+    fn is_private(&self, replica: usize, path: &str) -> bool {
+        self.sites[&replica].disk.is_private(path)
+    }
+
+    fn count_open(&self, replica: usize) -> usize {
+        self.sites[&replica].disk.count_open()
     }
 
     fn operate(&mut self, replica: usize, operation: FileOperation<'_>) -> bool {
@@ -231,6 +243,9 @@ impl World for MemoryWorld {
                 disk.edit(path, |bytes, mode| (*bytes, *mode) = (text.into(), mode_of(kind)))
             }
             FileOperation::RemoveAll(path) => disk.remove_all(path),
+            FileOperation::MakePrivate(path) => disk.change_permissions(path, 0o700),
+            FileOperation::HoldOpen(path) => disk.hold_open(path),
+            FileOperation::CloseAll => disk.close_all(),
         }
         true
     }

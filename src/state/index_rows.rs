@@ -6,9 +6,10 @@ use std::ops::{Deref, DerefMut};
 use anyhow::Result;
 use serde::{Deserialize, Serialize};
 
+use super::backlog::Backlog;
 use super::database::Damaged;
 use super::rows::{RowKind, Rows};
-use crate::folder::{Files, HeldBack, Index, Summary, TrackedDir};
+use crate::folder::{Files, Index, Summary, TrackedDir};
 use crate::model::{DirId, Name, RepoPath};
 use crate::os::Identity;
 
@@ -83,11 +84,7 @@ pub fn paths_under(rows: &Rows, top: &RepoPath) -> Result<Vec<RepoPath>> {
 }
 
 impl OpenIndex {
-    fn of(
-        rows: &Rows,
-        read: Vec<(RepoPath, (DirRow, Summary))>,
-        held_back: HeldBack,
-    ) -> Result<Self> {
+    fn of(rows: &Rows, read: Vec<(RepoPath, (DirRow, Summary))>, empty: Index) -> Result<Self> {
         let stored: BTreeMap<_, _> = read.iter().map(|(path, row)| (path.clone(), row.0)).collect();
         let mut dirs = Vec::with_capacity(read.len());
         for (path, (row, summary)) in read {
@@ -97,39 +94,35 @@ impl OpenIndex {
             let files = Files::stored(row.number, summary, rows.lazy_map(files_key(row.number)));
             dirs.push((path, row.with(files)));
         }
-        let mut index = Index { dirs: dirs.into_iter().collect(), held_back };
+        let mut index = Index { dirs: dirs.into_iter().collect(), ..empty };
         index.dirs.entry(RepoPath::root()).or_default();
         Ok(Self { index, stored })
     }
 
-    pub(super) fn whole(rows: &Rows, held_back: HeldBack) -> Result<Self> {
+    pub(super) fn whole(rows: &Rows, empty: Index) -> Result<Self> {
         let mut read = Vec::new();
         rows.scan(&RowKind::TrackedDir.key(&[]), |path, row| {
             read.push((RepoPath::from_checked(path), row));
             Ok(())
         })?;
-        Self::of(rows, read, held_back)
+        Self::of(rows, read, empty)
     }
 
     /// `paths` must come with all above them.
-    pub(super) fn part(
-        rows: &Rows,
-        paths: &BTreeSet<RepoPath>,
-        held_back: HeldBack,
-    ) -> Result<Self> {
+    pub(super) fn part(rows: &Rows, paths: &BTreeSet<RepoPath>, empty: Index) -> Result<Self> {
         let mut read = Vec::new();
         for path in paths {
             read.extend(rows.get(&dir_key(path))?.map(|row| (path.clone(), row)));
         }
-        Self::of(rows, read, held_back)
+        Self::of(rows, read, empty)
     }
 
-    /// Writes what has changed, and adds to `changed` the path of each directory that it concerns.
+    /// Writes what has changed, and adds each directory that it concerns to the backlog.
     pub(super) fn store(
         &mut self,
         rows: &Rows,
         next_number: &mut u64,
-        changed: &mut BTreeSet<RepoPath>,
+        backlog: &mut Backlog,
     ) -> Result<()> {
         let kept: BTreeSet<u64> =
             self.index.dirs.values().filter_map(|dir| dir.files.number()).collect();
@@ -140,7 +133,9 @@ impl OpenIndex {
         {
             rows.delete(&dir_key(&path))?;
             rows.delete(&id_key(row.id, &path))?;
-            changed.insert(path);
+            // The tree may have it under another path by now.
+            backlog.dirs.insert(row.id);
+            backlog.paths.insert(path);
         }
         for (path, dir) in &mut self.index.dirs {
             let fresh = || std::mem::replace(next_number, *next_number + 1);
@@ -159,7 +154,7 @@ impl OpenIndex {
                     rows.put(&id_key(id, path), &())?;
                 }
                 self.stored.insert(path.clone(), row);
-                changed.insert(path.clone());
+                backlog.paths.insert(path.clone());
             }
         }
         Ok(())

@@ -139,7 +139,7 @@ impl Snapshot {
 
     /// Enough of the view to hold all that is at or under `path`.
     pub fn listing_at(&self, path: &RepoPath) -> Listing<'_> {
-        Listing::at(self.tree(), self.notes(), path)
+        Listing::at(self.tree(), self.log(), path)
     }
 
     pub fn dirs_with(&self, feature: Feature) -> Result<Vec<DirId>> {
@@ -147,7 +147,7 @@ impl Snapshot {
     }
 
     pub fn listing_with(&self, feature: Feature) -> Result<Listing<'_>> {
-        Ok(Listing::of_ids(self.tree(), self.notes(), self.dirs_with(feature)?))
+        Ok(Listing::of_ids(self.tree(), self.log(), self.dirs_with(feature)?))
     }
 
     /// The tree as it was after the entries up to `time`, and the entries that came later.

@@ -15,10 +15,14 @@ use super::site::SiteLock;
 use super::snapshot::{FORMAT, Head, Snapshot};
 use super::{entry_rows, log_rows};
 use crate::branch::{CommitId, Repo};
-use crate::folder::{Disk, GitTracked, HeldBack};
+use crate::folder::{Disk, GitTracked, HeldBack, Index};
 use crate::model::notes::{Mark, key};
-use crate::model::{DirId, Entry, EntryId, Record, ReplicaId, RepoPath, Timestamp, VersionId};
+use crate::model::{
+    DirId, Entry, EntryId, Only, Record, ReplicaId, RepoPath, Timestamp, VersionId,
+};
 use crate::replay::{History, Step, Timed};
+
+const ONLY_KEY: &str = "annexlog.only";
 
 /// It reads as a [`Snapshot`] that has its own changes. Nobody else sees those before
 /// [`Self::save`], and dropping it discards them, which makes it a trial.
@@ -52,8 +56,9 @@ impl Filing<'_> {
     fn follow_notes(&mut self, entry: &Entry) {
         let (own_claim, mut private) = (self.own_id.to_string(), HashSet::new());
         for (key, value) in &entry.notes {
-            // Conflict copies bear replicas' names.
-            if key.starts_with(key::NAMES) {
+            // Conflict copies bear replicas' names, and untracked files have none.
+            let is_untracking = matches!(Mark::of_key(key), Some((Mark::Untracked, _)));
+            if key.starts_with(key::NAMES) || is_untracking {
                 self.backlog.features.insert(Feature::Conflict);
             } else if key.starts_with(key::LOCATIONS) && key.ends_with(&own_claim) {
                 self.backlog.features.insert(Feature::LargeFile);
@@ -176,9 +181,29 @@ impl Transaction {
         if self.held_back()? == *list { Ok(()) } else { save_held_back(&*self.home.site, list) }
     }
 
+    /// It follows the log's, by way of an update.
+    pub fn only_in_force(&self) -> Only {
+        Only::decode(self.branch().setting(ONLY_KEY).as_deref())
+    }
+
+    /// Durable at once.
+    pub fn put_in_force(&mut self, only: &Only) -> Result<()> {
+        self.check()?;
+        if self.only_in_force() == *only {
+            return Ok(());
+        }
+        self.backlog.is_everything = true;
+        self.branch().set_setting(ONLY_KEY, &only.encode())
+    }
+
+    /// With just the parts that are stored apart from the database.
+    pub fn empty_index(&self) -> Result<Index> {
+        Ok(Index { held_back: self.held_back()?, only: self.only_in_force(), ..Index::default() })
+    }
+
     /// Every directory of the index. Their files are read as they are used.
     pub fn index(&self) -> Result<OpenIndex> {
-        OpenIndex::whole(&self.rows, self.held_back()?)
+        OpenIndex::whole(&self.rows, self.empty_index()?)
     }
 
     /// Those of these directories, and of all above them, that the index has.
@@ -187,7 +212,7 @@ impl Transaction {
         for dir in dirs {
             dir.ancestors().take_while(|path| paths.insert(path.clone())).for_each(drop);
         }
-        OpenIndex::part(&self.rows, &paths, self.held_back()?)
+        OpenIndex::part(&self.rows, &paths, self.empty_index()?)
     }
 
     pub fn tracked_id_at(&self, path: &RepoPath) -> Result<Option<DirId>> {
@@ -205,7 +230,7 @@ impl Transaction {
     /// No other index may have been stored since this one was opened.
     pub fn store_index(&mut self, index: &mut OpenIndex) -> Result<()> {
         self.set_held_back(&index.held_back)?;
-        index.store(&self.snapshot.rows, &mut self.next_number, &mut self.backlog.paths)
+        index.store(&self.snapshot.rows, &mut self.next_number, &mut self.backlog)
     }
 
     /// The large files that the user has dropped here, which no sync fetches again.

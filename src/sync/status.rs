@@ -3,12 +3,14 @@
 use anyhow::Result;
 use serde::Serialize;
 
-use crate::folder::Skipped;
+use crate::folder::{GitTracked, Index, Skipped};
 use crate::history::{Change, ConflictCopy, conflicts};
 use crate::large::only_here;
-use crate::model::{ReplicaId, RepoPath, Timestamp};
-use crate::replica::{OpenReplica, count_behind, trial_commit};
-use crate::state::Snapshot;
+use crate::model::{Only, ReplicaId, RepoPath, Timestamp};
+use crate::replica::{
+    Direction, OpenReplica, Wait, count_behind, load_waits, trial_commit, waits_now,
+};
+use crate::state::{Home, Snapshot};
 
 /// Further than any time zone that was set wrong.
 const FAR_AHEAD_MS: u64 = 24 * 60 * 60 * 1000;
@@ -46,6 +48,29 @@ pub struct Status {
     pub only_here: Vec<RepoPath>,
     pub stubs: usize,
     pub watching: bool,
+    /// Changes that are held up, and since when.
+    pub waiting: Vec<Wait>,
+    /// In the view, although the ignore rules cover them here.
+    pub tracked_and_ignored: Vec<RepoPath>,
+    /// How many files git tracks, which are not ours.
+    pub left_to_git: usize,
+    pub only: Only,
+}
+
+fn tracked_and_ignored(index: &Index, git_tracked: &GitTracked) -> Vec<RepoPath> {
+    let files = index.files_where(|dir| dir.not_ignored < dir.fingerprints.len());
+    let ignored = files.filter(|(dir, name, file)| file.is_ignored && !git_tracked.has(dir, name));
+    let mut paths: Vec<_> = ignored.map(|(dir, name, file)| dir.join(file.name(name))).collect();
+    paths.sort();
+    paths
+}
+
+/// A commit's waits are seen afresh, but only a watch knows which writers it is waiting for.
+fn waiting(home: &Home, skipped: &[Skipped], is_watching: bool) -> Vec<Wait> {
+    let of_watch = if is_watching { load_waits(home, Direction::Local) } else { Vec::new() };
+    let of_watch = of_watch.into_iter().map(|wait| (wait.path, wait.detail));
+    let local = skipped.iter().filter_map(Skipped::waiting).chain(of_watch);
+    [load_waits(home, Direction::Incoming), waits_now(home, Direction::Local, local)].concat()
 }
 
 fn count_unmerged(snapshot: &Snapshot) -> Result<usize> {
@@ -91,7 +116,12 @@ impl OpenReplica {
                 md5: change.md5.filter(|md5| *md5 != Default::default()),
                 ..change
             };
+            let watching = self.site().is_watched()?;
             Ok(Status {
+                waiting: waiting(txn.home(), &skipped, watching),
+                tracked_and_ignored: tracked_and_ignored(&index, txn.git_tracked()?),
+                left_to_git: txn.git_tracked()?.count(),
+                only: index.only.clone(),
                 replica: txn.id(),
                 name: txn.name().to_owned(),
                 changes: changes.records.iter().map(Change::from).map(unhashed).collect(),
@@ -104,7 +134,7 @@ impl OpenReplica {
                 clocks_ahead: clocks_ahead(txn),
                 only_here,
                 stubs: index.count(|dir| dir.stubs),
-                watching: self.site().is_watched()?,
+                watching,
             })
         })
     }

@@ -67,7 +67,7 @@ fn an_open_database_waits_and_no_row_is_lost() {
 fn a_database_is_committed_between_transactions_and_never_within_one() {
     for mode in ["DELETE", "TRUNCATE", "PERSIST", "MEMORY"] {
         let world = World::new();
-        let (laptop, _) = pair(&world, mode);
+        let (laptop, _) = pair(&world, "DELETE");
         let held = open(&laptop, "d/stock");
         let spilling = "PRAGMA cache_size = 1; BEGIN";
         held.execute_batch(&format!("PRAGMA journal_mode = {mode}; {spilling}")).unwrap();

@@ -64,7 +64,7 @@ fn the_writer_of_another_users_file_is_found_without_a_lease() {
     }
     let anyone = std::os::unix::fs::PermissionsExt::from_mode(0o666);
     std::fs::set_permissions(desktop.root.join("log"), anyone).unwrap();
-    laptop.sh("printf 1 > log; annexlog sync");
+    laptop.sh("rm log; printf 1 > log; annexlog sync");
     desktop.sh("exec 3>> log; refused annexlog sync 3>&-; exec 3>&-; annexlog sync");
     assert_eq!(desktop.read("log"), "1");
 }

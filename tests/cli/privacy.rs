@@ -22,11 +22,11 @@ fn private_files_arrive_private_in_every_form() {
                echo 2 > tool; chmod +x tool; umask 022; echo 3 > diary/may; annexlog sync");
     desktop.ok("sync");
     let (third, paths) = (world.clone("third"), "open diary diary/may key tool big* .git");
-    third.ok("restore --at now --to ../elsewhere");
     for folder in [&laptop, &desktop, &third] {
         assert_eq!(modes(folder, paths), "644 700 644 600 700 600 700");
         folder.assert_clean();
     }
+    third.ok("restore --at now --to ../elsewhere");
     assert_eq!(modes(&world.folder("elsewhere"), "diary key big*"), "700 600 600");
     desktop.sh("rm -r diary key .git/annexlog; annexlog merge");
     assert_eq!(modes(&desktop, "diary key"), "700 600");

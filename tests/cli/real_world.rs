@@ -2,11 +2,12 @@
 
 use std::fs;
 use std::io::Write;
-use std::os::unix::fs::{PermissionsExt, symlink};
+use std::os::unix::fs::{MetadataExt, PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 
 use serde_json::Value;
 
+use crate::disks::Format;
 use crate::harness::{self, Run, md5};
 use crate::story::folder::{Folder, Kind, join};
 use crate::story::world::{
@@ -17,6 +18,9 @@ pub struct RealWorld {
     scratch: harness::World,
     /// What is mounted, oldest first.
     mounts: Vec<PathBuf>,
+    open: Vec<(usize, fs::File)>,
+    /// The replica that is on a disk of another format.
+    guest: Option<(usize, Format)>,
 }
 
 fn repository(remote: Remote) -> String {
@@ -79,6 +83,8 @@ fn command_line(command: &Command) -> String {
         Command::Fsck(Some(remote)) => format!("fsck --store {}", remote.name()),
         Command::StoreDead(remote) => format!("store dead {}", remote.name()),
         Command::Config(key, value) => format!("config {key} '{value}'"),
+        Command::Untrack(path) => format!("untrack {path}"),
+        Command::Only(path) => format!("init --only ./{path}"),
     }
 }
 
@@ -113,7 +119,7 @@ impl RealWorld {
             symlink(fs::canonicalize(binary).unwrap(), scratch.path("bin/annexlog")).unwrap();
         }
         scratch.clock.set(Some(1000));
-        Self { scratch, mounts: Vec::new() }
+        Self { scratch, mounts: Vec::new(), open: Vec::new(), guest: None }
     }
 
     fn replica(&self, replica: usize) -> harness::Folder<'_> {
@@ -145,6 +151,7 @@ impl RealWorld {
 
 impl Drop for RealWorld {
     fn drop(&mut self) {
+        self.open.clear();
         while let Some(point) = self.mounts.last().cloned() {
             self.unmount(&point);
         }
@@ -166,7 +173,20 @@ impl World for RealWorld {
     fn folder(&self, replica: usize) -> Folder {
         let mut folder = Folder::default();
         read_into(&mut folder, &self.replica(replica).root, "");
+        let config = git2::Config::open(&self.replica(replica).root.join(".git/config")).unwrap();
+        let only = config.get_string("annexlog.only").unwrap_or("[]".into());
+        folder.only = serde_json::from_str::<Vec<String>>(&only).unwrap().pop();
         folder
+    }
+
+    fn is_private(&self, replica: usize, path: &str) -> bool {
+        self.replica(replica).root.join(path).symlink_metadata().unwrap().mode() & 0o077 == 0
+    }
+
+    fn count_open(&self, replica: usize) -> usize {
+        let own = self.open.iter().filter(|(holder, _)| *holder == replica);
+        let named = own.map(|(_, file)| file.metadata().unwrap()).filter(|meta| meta.nlink() > 0);
+        named.count()
     }
 
     fn operate(&mut self, replica: usize, operation: FileOperation<'_>) -> bool {
@@ -181,6 +201,17 @@ impl World for RealWorld {
             }
             FileOperation::MakeDir(path) => fs::create_dir(root.join(path)),
             FileOperation::Rename(from, to) => fs::rename(root.join(from), root.join(to)),
+            FileOperation::MakePrivate(path) => root.join(path).metadata().and_then(|meta| {
+                fs::set_permissions(
+                    root.join(path),
+                    fs::Permissions::from_mode(meta.mode() & 0o700),
+                )
+            }),
+            FileOperation::HoldOpen(path) => {
+                let file = fs::File::options().append(true).open(root.join(path));
+                file.map(|file| self.open.push((replica, file)))
+            }
+            FileOperation::CloseAll => Ok(self.open.retain(|(holder, _)| *holder != replica)),
             FileOperation::RemoveAll(path) => {
                 fs::remove_file(root.join(path)).or_else(|_| fs::remove_dir_all(root.join(path)))
             }

@@ -188,7 +188,7 @@ fn a_replica_of_state_1_can_be_looked_at_on_a_full_disk() {
         "annexlog status --json; annexlog log; annexlog view; annexlog cat mine; annexlog diff
                  annexlog conflicts; annexlog whereis";
     let script = format!(
-        "mkdir full; mount -t tmpfs -o size=4m none full; cp -r work/* full; cd full/laptop
+        "mkdir full; mount -t tmpfs -o size=4m none full; cp -r --preserve=timestamps work/* full; cd full/laptop
          cat /dev/zero > ../filler 2> /dev/null || true
          {looks}
          cmp .git/annexlog/state ../../work/laptop/.git/annexlog/state

@@ -12,7 +12,7 @@ use crate::history::Resolution;
 use crate::history::When;
 use crate::model::RepoPath;
 use crate::os;
-use crate::replica::{CommitOptions, OpenReplica};
+use crate::replica::{CommitOptions, InitOptions, OpenReplica};
 
 /// Watch two replicas converge, in a scratch folder that is left for you to explore
 #[derive(clap::Args)]
@@ -91,7 +91,8 @@ fn set_up(args: &Args, context: &Context<'_>, scratch: &Path) -> Result<(OpenRep
         )?;
     }
     git2::Repository::init_bare(scratch.join("hub.git"))?;
-    let (laptop, _) = OpenReplica::init(&laptop, Some("laptop"), context.host.clone())?;
+    let (laptop, _) =
+        OpenReplica::init(&laptop, InitOptions::named(Some("laptop")), context.host.clone())?;
     Git::new(laptop.root()).run(["remote", "add", "origin", "../hub.git"])?;
     Ok((laptop, list))
 }

@@ -46,6 +46,7 @@ mod status;
 mod store;
 mod sync;
 mod undo;
+mod untrack;
 mod vault;
 mod view;
 mod watch;
@@ -61,6 +62,7 @@ commands! {
     Merge => merge,
     Conflicts => conflicts,
     Resolve => resolve,
+    Untrack => untrack,
     Config => config,
     Log => log,
     View => view,

@@ -2,16 +2,27 @@ use anyhow::Result;
 
 use crate::cli::help::example;
 use crate::cli::reports::{
-    ADD_A_STORE, INCLUDE, SETTLE, change_lines, conflict_line, only_here_lines, skipped_line, tally,
+    ADD_A_STORE, INCLUDE, SETTLE, change_lines, conflict_line, left_out_lines, only_here_lines,
+    skipped_line, tally,
 };
 use crate::cli::ui::Colour;
-use crate::cli::words::{ago, count, time};
+use crate::cli::words::{ago, count, span, time};
 use crate::cli::{Context, Ending};
+use crate::model::Timestamp;
+use crate::replica::{Direction, Wait};
 
 /// Show what has changed, what conflicts, what is not yet pushed and what was skipped
 #[derive(clap::Args)]
 #[command(after_help = example("annexlog status"))]
 pub struct Args {}
+
+fn wait_line(Wait { path, direction, detail, since }: &Wait, now: Timestamp) -> String {
+    let change = match direction {
+        Direction::Incoming => "an incoming change",
+        Direction::Local => "its commit",
+    };
+    format!("  {path}: {change} has waited for {}: {detail}", span(now.saturating_sub(*since)))
+}
 
 pub fn run(_: Args, context: &Context<'_>) -> Result<Ending> {
     let (ui, status) = (context.ui, context.replica()?.status()?);
@@ -40,15 +51,29 @@ pub fn run(_: Args, context: &Context<'_>) -> Result<Ending> {
         ));
         lines.push(SETTLE.into());
     }
-    if !status.skipped.is_empty() {
+    if !status.waiting.is_empty() {
+        lines.push("waiting:".into());
+        let now = context.host.now();
+        lines.extend(ui.summarise(status.waiting.iter().map(|wait| wait_line(wait, now))));
+    }
+    let skipped: Vec<_> = status.skipped.iter().filter(|it| it.waiting().is_none()).collect();
+    if !skipped.is_empty() {
         lines.push("skipped:".into());
-        lines.extend(ui.summarise(
-            status.skipped.iter().map(|skipped| format!("  {}", skipped_line(skipped))),
-        ));
+        lines.extend(ui.summarise(skipped.iter().map(|it| format!("  {}", skipped_line(it)))));
     }
     if status.skipped.iter().any(|skipped| skipped.held_back().is_some()) {
         lines.push(INCLUDE.into());
     }
+    if !status.tracked_and_ignored.is_empty() {
+        lines.push("tracked and ignored, so changes neither leave nor arrive:".into());
+        lines.extend(
+            ui.summarise(status.tracked_and_ignored.iter().map(|path| format!("  {path}"))),
+        );
+        lines.push(
+            "`annexlog untrack PATH` takes one out of the view, and every folder keeps it".into(),
+        );
+    }
+    lines.extend(left_out_lines(&status.only, status.left_to_git));
     if status.unmerged > 0 {
         lines.push(format!(
             "{} fetched and not merged; run `annexlog merge`",

@@ -21,5 +21,9 @@ pub fn run(args: Args, context: &Context<'_>) -> Result<Ending> {
     if report.entry.is_none() && report.merge.is_complete() {
         context.ui.say("nothing to undo");
     }
-    Ok(Ending::done_if(context.ui.committed(&report)))
+    let is_done = context.ui.committed(&report);
+    if report.merge.entries == 0 {
+        context.ui.left_alone(&report.merge.folder.left_alone);
+    }
+    Ok(Ending::done_if(is_done))
 }

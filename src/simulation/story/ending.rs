@@ -69,6 +69,9 @@ impl Player<'_> {
     fn disclose(&mut self, at: usize) -> Verdict<bool> {
         // Only a commit names what the last update has held back.
         let has_committed = self.commit(at, Vec::new())?.entry.is_some();
+        if self.machines[at].folder.only.is_some() {
+            return self.run(at, Command::Only(String::new())).map(|_| true);
+        }
         let folder = self.machines[at].folder.clone();
         let rules: Vec<_> = folder.files().filter(|(path, _)| is_ignore_file(path)).collect();
         if rules.is_empty() && self.machines[at].held_back.is_empty() {
@@ -146,8 +149,27 @@ impl Player<'_> {
         }
     }
 
+    /// What arrives private for a newcomer is so everywhere.
+    fn check_privacy(&self, newcomer: usize) -> Verdict {
+        let paths = self.machines[newcomer].folder.items.keys();
+        for path in paths.filter(|path| self.world.is_private(newcomer, path)) {
+            let is_open = |at: &usize| {
+                self.world.has_modes(*at)
+                    && self.machines[*at].folder.items.contains_key(path)
+                    && !self.world.is_private(*at, path)
+            };
+            if let Some(at) = self.everyone().find(is_open) {
+                return Err(format!("not private: {path} is open to others on r{at}"));
+            }
+        }
+        Ok(())
+    }
+
     pub fn finish(&mut self, time: u64) -> Verdict {
         self.clock = time;
+        for at in self.everyone() {
+            self.world.operate(at, FileOperation::CloseAll);
+        }
         if self.has_stranger {
             self.part_from_stranger()?;
         }
@@ -187,6 +209,7 @@ impl Player<'_> {
                 return Err(format!("diverged: r{at} has {held:?}, and a new clone {fresh:?}"));
             }
         }
+        self.check_privacy(replicas.len())?;
         self.oracle.check_end(&fresh)?;
         self.check_large_files(replicas.len())
     }

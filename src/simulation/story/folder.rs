@@ -94,6 +94,8 @@ pub struct Folder {
     pub items: BTreeMap<Text, Option<File>>,
     /// It holds temporary files, which are not among the items.
     pub has_litter: bool,
+    /// The path that the folder is limited to, as `status` would say.
+    pub only: Option<String>,
 }
 
 impl fmt::Debug for Folder {
@@ -102,7 +104,8 @@ impl fmt::Debug for Folder {
             Some(file) => format!("{path}={file:?}"),
             None => format!("{path}/"),
         };
-        write!(f, "[{}]", self.items.iter().map(describe).collect::<Vec<_>>().join(", "))
+        let only = self.only.as_ref().map(|only| format!(" only {only}")).unwrap_or_default();
+        write!(f, "[{}]{only}", self.items.iter().map(describe).collect::<Vec<_>>().join(", "))
     }
 }
 

@@ -1,6 +1,6 @@
-//! The oracle's own reading of ignore files. It knows `*`, `!` and a final `/`.
+//! The oracle's own reading of ignore files. It knows `*`, `!`, and `/` at either end.
 
-use super::folder::{Folder, Kind, join, name, parent, stem};
+use super::folder::{Folder, Kind, behind_stub, is_within, join, name, parent, stem};
 
 /// In order of precedence.
 pub const IGNORE_FILES: [&str; 2] = [".annexlogignore", ".gitignore"];
@@ -24,12 +24,18 @@ fn upwards(path: &str) -> impl Iterator<Item = &str> {
 }
 
 fn covers(folder: &Folder, dir: &str, name: &str, is_dir: bool) -> bool {
-    for ignore_file in IGNORE_FILES {
+    let path = join(dir, name);
+    let is_outside = |only: &str| !is_within(&path, only) && !(is_dir && is_within(only, &path));
+    if folder.only.as_deref().is_some_and(is_outside) {
+        return true;
+    }
+    for ignore_file in &IGNORE_FILES[..if folder.only.is_some() { 1 } else { 2 }] {
         for above in upwards(dir).chain([""]) {
             let file = folder.file(&join(above, ignore_file));
             let Some(file) = file.filter(|file| file.kind != Kind::Symlink) else { continue };
             for line in file.text().lines().rev().filter(|line| !line.starts_with('#')) {
                 let pattern = line.trim_start_matches('!');
+                let pattern = pattern.strip_prefix('/').filter(|_| above == dir).unwrap_or(pattern);
                 if matches(if is_dir { pattern.trim_end_matches('/') } else { pattern }, name) {
                     return !line.starts_with('!');
                 }
@@ -45,7 +51,7 @@ pub fn is_ignored(folder: &Folder, path: &str) -> bool {
     upwards(path).any(|path| {
         let covers = |name| covers(folder, parent(path), name, folder.has_dir(path));
         let original = name(path).split_once(".conflict.").map(|(original, _)| original);
-        covers(name(path)) && covers(stem(path)) && original.is_none_or(covers)
+        [name(path), stem(path), name(behind_stub(path))].into_iter().chain(original).all(covers)
     })
 }
 

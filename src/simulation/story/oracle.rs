@@ -4,7 +4,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::crossings::Crossings;
 use super::folder::{
-    File, Folder, Text, behind_stub, is_conflict_copy, is_within, label, name, parent, stem,
+    File, Folder, Text, behind_stub, is_conflict_copy, is_large, is_within, label, name, parent,
+    stem,
 };
 use super::ignoring::{is_ignore_file, is_ignored, may_be_ignored};
 use super::places::Places;
@@ -47,6 +48,8 @@ pub struct Oracle {
     places: Places,
     crossings: Crossings,
     pub has_ignore_rules: bool,
+    /// From then on, a clone may lack any file, and a large one may be left in the stores alone.
+    has_untracked: bool,
 }
 
 /// What an undo must bring back. A conflict copy may come back in another replica's name.
@@ -66,9 +69,10 @@ fn outline(folder: &Folder) -> Vec<(String, Option<File>)> {
 /// Whether a commit has found a file's name given to a directory, or to the stub of another file.
 /// One of the two becomes a conflict copy, and may stay one after an undo.
 fn has_displaced(before: &Folder, after: &Folder) -> bool {
-    after.files().filter(|(path, _)| before.file(path).is_none()).any(|(path, _)| {
+    after.files().filter(|(path, _)| before.file(path).is_none()).any(|(path, copy)| {
         let Some((original, _)) = path.rsplit_once(".conflict.") else { return false };
         after.has_dir(original)
+            || is_large(&copy.content)
             || before.files().any(|(path, file)| file.is_stub() && behind_stub(path) == original)
     })
 }
@@ -165,7 +169,7 @@ impl Oracle {
             let rules = folder.files().filter(|(path, _)| is_ignore_file(path));
             rules.map(|(path, file)| (path.clone(), file.clone())).collect()
         };
-        let has_new_rules = rules(before) != rules(after);
+        let has_new_rules = rules(before) != rules(after) || before.only != after.only;
         if has_new_rules {
             // The new rules are for an unplugged disk, too.
             self.memory(replica).private.retain(|content| after.count(content) > 0);
@@ -206,6 +210,12 @@ impl Oracle {
         match command {
             Command::Undo => self.judge_undo(replica, outcome, before, after)?,
             Command::Restore { .. } => self.note_edit(replica, (before, after), &[]),
+            Command::Untrack(path) => self.judge_untrack(replica, path, outcome, before, after)?,
+            Command::Only(_) => {
+                self.has_ignore_rules = true;
+                self.note_disturbance(replica);
+                self.note_disclosures(replica, before, after);
+            }
             Command::Resolve { path, .. } => {
                 self.note_resolve(replica, path, outcome, before, after)
             }
@@ -217,6 +227,7 @@ impl Oracle {
             }
         }
         if self.has_ignore_rules {
+            self.check_left_alone(replica, command, before, after)?;
             self.note_ignored(replica, after);
         }
         self.note_agreement(replica, (command, outcome), before, after);
@@ -293,6 +304,71 @@ impl Oracle {
         Ok(())
     }
 
+    /// A file that is ignored before and after may only travel with its directory.
+    fn check_left_alone(
+        &self,
+        replica: usize,
+        command: &Command,
+        before: &Folder,
+        after: &Folder,
+    ) -> Verdict {
+        let rules = |folder: &Folder| -> Vec<_> {
+            let rules = folder.files().filter(|(path, _)| is_ignore_file(path));
+            rules.map(|(path, file)| (path.clone(), file.clone())).collect()
+        };
+        // One command may update twice, with other rules or directories in between.
+        let is_judged = !matches!(command, Command::Restore { .. })
+            && !self.memories[&replica].has_crashed
+            && (rules(before), &before.only) == (rules(after), &after.only);
+        let remaining = after.filled();
+        for (path, file) in before.files().filter(|_| is_judged) {
+            let is_users_own = !file.is_stub() && !is_conflict_copy(path);
+            let is_sheltered = is_users_own && is_ignored(before, path) && is_ignored(after, path);
+            if is_sheltered && remaining.count(&file.content) == 0 && before.dirs().eq(after.dirs())
+            {
+                return Err(format!("not left alone: {path}, {file:?}, was ignored and is gone"));
+            }
+        }
+        Ok(())
+    }
+
+    /// The ignore file that it writes counts as the user's own edit, committed.
+    fn judge_untrack(
+        &mut self,
+        replica: usize,
+        top: &str,
+        outcome: &Outcome,
+        before: &Folder,
+        after: &Folder,
+    ) -> Verdict {
+        if outcome.entry.is_none() {
+            return Ok(());
+        }
+        (self.has_untracked, self.has_ignore_rules) = (true, true);
+        let mut kept =
+            before.files().filter(|(path, file)| is_within(path, top) && !file.is_stub());
+        if self.memories[&replica].is_current
+            && let Some((path, _)) = kept.find(|(path, file)| after.file(path) != Some(file))
+        {
+            return Err(format!("not left alone: untrack has taken {path}"));
+        }
+        let mut meant = before.clone();
+        meant.items.retain(|path, _| {
+            before.file(path).is_none_or(|file| !file.is_stub())
+                || !is_within(behind_stub(path), behind_stub(top))
+        });
+        for (path, file) in after.files().filter(|(path, _)| is_ignore_file(path)) {
+            if parent(path) == parent(top) && before.file(path) != Some(file) {
+                meant.items.insert(path.clone(), Some(file.clone()));
+                self.published.insert(file.content.clone());
+            }
+        }
+        self.note_edit(replica, (before, &meant), &[]);
+        self.note_disturbance(replica);
+        self.memory(replica).last_commits = vec![(before.clone(), meant)];
+        Ok(())
+    }
+
     /// A commit ends by bringing the folder in line with the log, which must find nothing to do.
     fn check_commit_without_rival(
         &self,
@@ -352,6 +428,7 @@ impl Oracle {
         }
         for (earlier, later) in undone {
             self.note_intent(&later, &earlier, &[]);
+            self.crossings.note_commit(usize::MAX, &later, &earlier);
             let last_commits = &mut self.memory(replica).last_commits;
             let opposite = (later, earlier);
             if !last_commits.contains(&opposite) {
@@ -462,14 +539,18 @@ impl Oracle {
 
     /// [`Self::check_log`] holds the others to being in the log.
     fn must_be_in_sight(&self, content: &str) -> bool {
-        !self.given_up.contains(content) && !self.crossings.may_have_hidden(content)
+        let may_be_stored_only = self.has_untracked && is_large(content);
+        !self.given_up.contains(content)
+            && !self.crossings.may_have_hidden(content)
+            && !may_be_stored_only
     }
 
     /// Checks a new clone, given the written contents that its log has.
     pub fn check_clone(&self, folder: &Folder, logged: &[&str]) -> Verdict {
         let is_due =
             |content: &str| self.must_be_in_sight(content) && !self.hidden.contains(content);
-        match logged.iter().find(|content| is_due(content) && folder.count(content) == 0) {
+        let mut logged = logged.iter().filter(|_| !self.has_untracked);
+        match logged.find(|content| is_due(content) && folder.count(content) == 0) {
             Some(lost) => {
                 Err(format!("lost: nobody removed {}, and a clone lacks it", label(lost)))
             }

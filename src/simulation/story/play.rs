@@ -3,8 +3,10 @@
 use std::collections::BTreeSet;
 
 use super::editing::{Disk, Editor, choose};
-use super::folder::{Folder, Kind, LARGE_FROM, Text, is_conflict_copy, is_large, is_within, label};
-use super::ignoring::may_be_ignored;
+use super::folder::{
+    File, Folder, Kind, LARGE_FROM, Text, is_conflict_copy, is_large, is_within, label,
+};
+use super::ignoring::{is_ignore_file, may_be_ignored};
 use super::oracle::Oracle;
 use super::script::{Action, Edit, Moment, Pick, Step};
 use super::world::{
@@ -125,9 +127,13 @@ impl<'a> Player<'a> {
     pub fn run(&mut self, at: usize, command: Command) -> Verdict<Outcome> {
         let has_large_files = self.oracle.written().into_iter().any(is_large);
         let surviving = if has_large_files { self.surviving() } else { BTreeSet::new() };
+        let open = self.world.count_open(at);
         let outcome = self.world.run(at, &command, self.clock, self.crash_after.take());
         self.tell(|| format!("    r{at} runs {command:?} {}", outcome.complaints));
         let before = self.look(at);
+        if self.world.count_open(at) < open {
+            return Err(format!("work destroyed: {command:?} took a file that was open"));
+        }
         let machine = &mut self.machines[at];
         machine.entries.extend(outcome.entry.clone());
         machine.needs_repair = outcome.has_crashed;
@@ -235,6 +241,7 @@ impl<'a> Player<'a> {
     fn unplug(&mut self, at: usize) {
         if self.machines[at].disk == Disk::Plugged {
             self.machines[at].disk = Disk::Unplugged;
+            self.world.operate(at, FileOperation::CloseAll);
             self.world.inject(at, Fault::Unplug);
             self.machines[at].with_disk = self.look(at);
             self.oracle.note_unplugging(at, &self.machines[at].with_disk);
@@ -262,6 +269,25 @@ impl<'a> Player<'a> {
         self.oracle
             .shows_all(at, &self.machines[at].folder)
             .then(|| Command::Resolve { path: path.to_string(), keep })
+    }
+
+    /// Not a symlink, nor a stub or conflict copy, whose names are of annexlog's making.
+    fn own_path(&self, at: usize, pick: Pick, may_be_dir: bool) -> Option<String> {
+        let is_own = |(path, item): &(&Text, &Option<File>)| {
+            let is_plain = |file: &File| file.kind != Kind::Symlink && !file.is_stub();
+            item.as_ref().map_or(may_be_dir, is_plain)
+                && !is_conflict_copy(path)
+                && !is_ignore_file(path)
+                && !(may_be_dir && is_within(path, MOUNT_POINT))
+        };
+        Some(choose(pick, self.machines[at].folder.items.iter().filter(is_own))?.0.to_string())
+    }
+
+    /// A user untracks with all in sight, and so knows what the ignore file will say.
+    fn untrack(&mut self, at: usize, pick: Pick) -> Verdict<Option<Command>> {
+        self.crash_after = None;
+        let is_settled = self.commit(at, Vec::new())?.is_complete;
+        Ok(self.own_path(at, pick, true).filter(|_| is_settled).map(Command::Untrack))
     }
 
     fn large_path(&self, at: usize, pick: Option<Pick>) -> Option<String> {
@@ -346,6 +372,23 @@ impl<'a> Player<'a> {
             }
             Action::Rot { in_hub: true, chunk } => self.rot(at, Remote::Hub, chunk),
             Action::Rot { in_hub: false, chunk } => self.rot(at, Remote::Peer(at), chunk),
+            Action::Untrack(pick) => return self.untrack(at, pick),
+            Action::Only(None) => return Ok(Some(Command::Only(String::new()))),
+            Action::Only(Some(pick)) => {
+                return Ok(self.own_path(at, pick, true).map(Command::Only));
+            }
+            Action::MakePrivate(pick) => {
+                if let Some(path) = self.own_path(at, pick, true) {
+                    self.world.operate(at, FileOperation::MakePrivate(&path));
+                }
+            }
+            Action::HoldOpen(pick) => {
+                if let Some(path) = self.own_path(at, pick, false) {
+                    self.tell(|| format!("    r{at} holds {path} open"));
+                    self.world.operate(at, FileOperation::HoldOpen(&path));
+                }
+            }
+            Action::CloseAll => drop(self.world.operate(at, FileOperation::CloseAll)),
             Action::Plug => self.plug(at),
             Action::Unplug => self.unplug(at),
         }

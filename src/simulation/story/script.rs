@@ -107,6 +107,12 @@ pub enum Action {
         in_hub: bool,
         chunk: Pick,
     },
+    Untrack(Pick),
+    /// Limits the folder to one path, or lifts the limit.
+    Only(Option<Pick>),
+    MakePrivate(Pick),
+    HoldOpen(Pick),
+    CloseAll,
     Plug,
     Unplug,
 }

@@ -51,6 +51,11 @@ pub enum FileOperation<'a> {
     /// Replaces a file. Never given a directory as the target.
     Rename(&'a str, &'a str),
     RemoveAll(&'a str),
+    /// `chmod go=`. Never given a symlink.
+    MakePrivate(&'a str),
+    /// For writing, until [`Self::CloseAll`]. Never given a symlink.
+    HoldOpen(&'a str),
+    CloseAll,
 }
 
 #[derive(Clone, Debug)]
@@ -84,6 +89,9 @@ pub enum Command {
     Fsck(Option<Remote>),
     StoreDead(Remote),
     Config(&'static str, String),
+    Untrack(String),
+    /// `init --only`. The empty path lifts the limit.
+    Only(String),
 }
 
 impl Command {
@@ -129,6 +137,16 @@ pub trait World {
 
     /// All outside `.git`. Looking changes nothing.
     fn folder(&self, replica: usize) -> Folder;
+
+    fn is_private(&self, replica: usize, path: &str) -> bool;
+
+    /// How many of the files that are held open still have a name.
+    fn count_open(&self, replica: usize) -> usize;
+
+    /// Whether the replica's file system has modes and symlinks.
+    fn has_modes(&self, _replica: usize) -> bool {
+        true
+    }
 
     /// Returns false, with nothing changed, if the file system refuses.
     fn operate(&mut self, replica: usize, operation: FileOperation<'_>) -> bool;

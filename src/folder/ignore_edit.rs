@@ -1,0 +1,40 @@
+//! Adds patterns to an ignore file, in the manner in which it is written.
+
+use crate::model::{Name, text};
+
+/// A pattern for this name in the ignore file's own directory. A `?` stands for each byte that a
+/// line cannot hold.
+fn pattern_for(name: &Name) -> String {
+    let mut pattern = String::from("/");
+    for chunk in name.as_bytes().utf8_chunks() {
+        for c in chunk.valid().chars() {
+            match c {
+                '*' | '?' | '[' | ']' | '{' | '}' | '\\' => pattern.extend(['\\', c]),
+                ' ' => pattern.push(c),
+                _ if c.is_control() || c.is_whitespace() => pattern += &"?".repeat(c.len_utf8()),
+                _ => pattern.push(c),
+            }
+        }
+        pattern += &"?".repeat(chunk.invalid().len());
+    }
+    // A space at the end of a line counts only after a backslash.
+    pattern.strip_suffix(' ').map_or(pattern.clone(), |start| format!("{start}\\ "))
+}
+
+/// It keeps the line ends and a UTF-8 byte-order mark. UTF-16 and UTF-32 become UTF-8.
+pub fn with_patterns_for(old: &[u8], names: &[Name]) -> Vec<u8> {
+    let is_marked_utf8 = old.starts_with(b"\xef\xbb\xbf");
+    let mut new = if is_marked_utf8 { old.to_vec() } else { text::to_utf8(old).into_owned() };
+    let line_end: &[u8] = match new.iter().rposition(|byte| *byte == b'\n') {
+        Some(end) if new[..end].ends_with(b"\r") => b"\r\n",
+        None if new.contains(&b'\r') => b"\r",
+        _ => b"\n",
+    };
+    if !text::to_utf8(&new).is_empty() && !new.ends_with(line_end) {
+        new.extend(line_end);
+    }
+    for name in names {
+        new.extend([pattern_for(name).as_bytes(), line_end].concat());
+    }
+    new
+}
