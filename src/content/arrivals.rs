@@ -11,6 +11,7 @@ use std::sync::{Mutex, MutexGuard, OnceLock, PoisonError};
 use anyhow::Result;
 use tempfile::TempPath;
 
+use super::errands::Errands;
 use super::holder::Holder;
 use crate::model::{Content, Hash};
 use crate::os;
@@ -19,6 +20,7 @@ use crate::os;
 pub struct Arrivals {
     staging: OnceLock<PathBuf>,
     state: Mutex<ArrivalState>,
+    pub errands: Errands,
 }
 
 #[derive(Default)]
@@ -71,6 +73,10 @@ impl Arrivals {
         if os::Root::open(dir).and_then(|dir| dir.for_bulk_writes().flush_files(files)).is_ok() {
             self.state().staged.extend(written);
         }
+    }
+
+    pub fn is_staged(&self, content: &Content) -> bool {
+        content.manifest().is_some_and(|id| self.state().staged.contains_key(&id))
     }
 
     pub fn take_staged(&self, content: &Content) -> Option<TempPath> {

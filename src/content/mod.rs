@@ -2,6 +2,7 @@
 
 mod arrivals;
 mod cutting;
+mod errands;
 mod holder;
 mod ingest;
 mod manifest;
@@ -10,6 +11,7 @@ mod removal;
 mod transfer;
 
 pub use arrivals::Arrivals;
+pub use errands::{Errand, ErrandState};
 pub use holder::{Condition, Depth, Holder};
 pub use ingest::Ingest;
 pub use manifest::{Chunk, Manifest};

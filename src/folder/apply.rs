@@ -213,6 +213,7 @@ impl Updater<'_> {
     /// In an order that lets a name change its kind or its case: what leaves goes first.
     fn carry_out(&mut self, mut plan: Plan) -> Result<()> {
         let kept_dirs = self.spare(&mut plan);
+        self.put_off_slow_steps(&mut plan)?;
         let has_rules =
             |dir| self.index.dirs.get(dir).is_some_and(|dir: &TrackedDir| !dir.files.is_empty());
         if plan.file_count() + plan.make_dirs.len() > 0 || plan.remove_dirs.iter().any(has_rules) {

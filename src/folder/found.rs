@@ -6,6 +6,7 @@ use serde::Serialize;
 
 use super::held_back::HeldBack;
 use super::ignore_rules::Rules;
+use super::index::Index;
 use super::writing::{Disk, remove_temporary};
 use crate::model::{Content, Mode, Name, RepoPath, quote};
 use crate::os::{Identity, Kind, Stamp};
@@ -119,6 +120,10 @@ pub struct Found {
     pub skipped: Vec<Skipped>,
     /// Large files that were left unread, because the intake wants them later.
     pub postponed: Vec<(RepoPath, Stamp)>,
+    /// One of them may be a tracked file, moved.
+    pub awaits_move: bool,
+    /// The deferred paths at which a file has come or changed.
+    pub deferred: Vec<RepoPath>,
     /// Temporary files that an interrupted command left behind.
     pub litter: Vec<(RepoPath, Box<[u8]>)>,
     /// Directories that cannot be read, or whose disk is not mounted. They may hold anything.
@@ -146,11 +151,17 @@ impl Found {
     }
 
     /// Treats a path as unchanged, whether it is there or not, for a later scan to look at.
-    pub fn defer(&mut self, path: &RepoPath) {
+    pub fn defer(&mut self, path: &RepoPath, index: &Index) {
         if let Some((dir, name)) = path.split()
             && let Some(contents) = self.dirs.get_mut(&dir).and_then(|dir| dir.contents.as_mut())
         {
-            contents.unexamined.insert(name);
+            let found = contents.files.binary_search_by(|file| file.name.cmp(&name));
+            let is_changed = found.is_ok_and(|i| {
+                index.get(&dir, &name).is_none_or(|old| old.stamp != contents.files[i].stamp)
+            });
+            if contents.unexamined.insert(name) && is_changed {
+                self.deferred.push(path.clone());
+            }
         }
     }
 }

@@ -14,7 +14,7 @@ use super::found::{Found, FoundFile, Seen, Skip, Skipped};
 use super::index::{Index, TrackedDir};
 use super::stub;
 use super::tracked::Tracked;
-use crate::model::{Content, Hash, Mode, Mtime, RepoPath, key_file};
+use crate::model::{Content, Hash, Mode, Mtime, Name, RepoPath, key_file};
 use crate::os::{Identity, Kind, Stamp};
 use crate::progress::{Progress, Task, Unit};
 
@@ -31,6 +31,16 @@ pub trait Intake: Sync {
     /// Whether a large file is to count as unchanged for now.
     fn postpones(&self, _stamp: &Stamp) -> bool {
         false
+    }
+
+    /// Whether a file that keeps growing is to be taken as far as it has come.
+    fn is_overdue(&self, _at: (&RepoPath, &Name)) -> bool {
+        false
+    }
+
+    /// What such a large file had at an earlier stamp, if that has been read into the store.
+    fn start_of(&self, _stamp: &Stamp) -> Option<(Stamp, Content)> {
+        None
     }
 
     /// False for a trial, whose hashes of large files may be made up.
@@ -146,6 +156,34 @@ fn as_tracked(tracked: &Tracked) -> Seen {
     Seen { content, mode, is_stub: tracked.is_stub(), is_settled: true }
 }
 
+/// The mode of a file that is no stub, whatever its file system makes up.
+fn true_mode(file: &FoundFile, tracked: Option<&Tracked>) -> Mode {
+    let has_permissions = file.is_private.is_some();
+    match tracked.filter(|tracked| !tracked.is_stub()) {
+        Some(tracked) => tracked.mode_of(&file.stamp, has_permissions),
+        None if has_permissions || file.stamp.mode == Mode::Symlink => file.stamp.mode,
+        None => Mode::File,
+    }
+}
+
+/// Has a large file count as it was when it was read. The start of a database is none.
+fn take_start(
+    (disk, intake): (&dyn ReadDisk, &dyn Intake),
+    dir: &RepoPath,
+    file: &mut FoundFile,
+    tracked: Option<&Tracked>,
+) -> bool {
+    let start = intake.start_of(&file.stamp);
+    let at = (dir, file.name.as_bytes());
+    if let Some((stamp, content)) = start.filter(|it| !databases::is_database(disk, at, it.0.size))
+    {
+        let mode = true_mode(file, tracked);
+        (file.stamp, file.seen) =
+            (stamp, Some(Seen { content, mode, is_stub: false, is_settled: false }));
+    }
+    file.seen.is_some()
+}
+
 pub fn identify(
     found: &mut Found,
     disk: &dyn ReadDisk,
@@ -170,14 +208,8 @@ pub fn identify(
         by_inode.get_or_init(all).get(&stamp.identity.inode).copied()
     };
     let departed = OnceLock::new();
-    // Only a settled stamp can vouch later for what was read meanwhile. And a move is recorded in
-    // one piece, or it would pass for a deletion and a new file.
-    let can_wait = |stamp: &Stamp| {
-        is_surely_large(stamp, intake)
-            && stamp.is_settled(now)
-            && intake.postpones(stamp)
-            && !departed.get_or_init(|| Departed::find(disk, index)).may_include(stamp)
-    };
+    let may_be_moved =
+        |stamp: &Stamp| departed.get_or_init(|| Departed::find(disk, index)).may_include(stamp);
     let mut unread = Vec::new();
     for (path, dir) in &mut found.dirs {
         let tracked_dir = index.dirs.get(path);
@@ -191,8 +223,13 @@ pub fn identify(
             match unchanged.filter(|_| is_same_file && !intake.rehashes()) {
                 Some(tracked) => file.seen = Some(as_tracked(tracked)),
                 None if contents.unexamined.contains(&file.name) => {}
-                None if can_wait(&file.stamp) => {
-                    found.postponed.push((path.join(&file.name), file.stamp));
+                None if is_surely_large(&file.stamp, intake) && intake.postpones(&file.stamp) => {
+                    let is_overdue = intake.is_overdue((path, &file.name));
+                    if !is_overdue || !take_start((disk, intake), path, file, here) {
+                        // In two pieces, a move would pass for a deletion and a new file.
+                        found.awaits_move |= !is_overdue && may_be_moved(&file.stamp);
+                        found.postponed.push((path.join(&file.name), file.stamp));
+                    }
                 }
                 None => unread.push((path, file, here.or(unchanged))),
             }
@@ -219,16 +256,30 @@ impl Reader<'_> {
     ) -> Result<Option<Skipped>> {
         let at = (dir, file.name.as_bytes());
         for _ in 0..ATTEMPTS {
-            let read = self.read_once(dir, file)?;
+            let mut read = self.read_once(dir, file)?;
             if let Ok(Some(seen)) = &read
                 && self.may_be_torn(at, seen)
             {
                 return Ok(Some(Skipped::busy_database(dir, at.1)));
             }
-            match (read, self.disk.stat(at)) {
+            let mut after = self.disk.stat(at);
+            if let (Ok(Some(seen)), Ok(Some(after))) = (&mut read, &mut after)
+                && after.stamp != file.stamp
+                && self.has_only_grown(dir, file, seen, &after.stamp)
+            {
+                (after.stamp, seen.is_settled) = (file.stamp, false);
+            }
+            match (read, after) {
                 (_, Ok(None)) => break,
                 (_, Ok(Some(after))) if after.kind != Kind::File => break,
-                (_, Ok(Some(after))) if after.stamp != file.stamp => file.stamp = after.stamp,
+                (_, Ok(Some(after))) if after.stamp != file.stamp => {
+                    file.stamp = after.stamp;
+                    if is_surely_large(&file.stamp, self.intake)
+                        && self.intake.postpones(&file.stamp)
+                    {
+                        break;
+                    }
+                }
                 (Err(error), _) | (_, Err(error)) => {
                     return Ok(Some(Skipped::new(dir, at.1, Skip::Unreadable, error)));
                 }
@@ -241,12 +292,8 @@ impl Reader<'_> {
                     )));
                 }
                 (Ok(Some(mut seen)), _) => {
-                    let has_permissions = file.is_private.is_some();
-                    match tracked.filter(|tracked| !tracked.is_stub()) {
-                        _ if seen.is_stub => {}
-                        Some(tracked) => seen.mode = tracked.mode_of(&file.stamp, has_permissions),
-                        None if has_permissions || seen.mode == Mode::Symlink => {}
-                        None => seen.mode = Mode::File,
+                    if !seen.is_stub {
+                        seen.mode = true_mode(file, tracked);
                     }
                     file.seen = Some(seen);
                     return Ok(None);
@@ -254,6 +301,20 @@ impl Reader<'_> {
             }
         }
         Ok(Some(Skipped::new(dir, at.1, Skip::Changing, "it changed while it was read")))
+    }
+
+    /// Whether an overdue file still starts with what was `seen` of it.
+    fn has_only_grown(&self, dir: &RepoPath, file: &FoundFile, seen: &Seen, now: &Stamp) -> bool {
+        let at = (dir, file.name.as_bytes());
+        let hash_of_start = || -> io::Result<Hash> {
+            let start = self.disk.read(at, file.stamp.mode)?.take(file.stamp.size);
+            Ok(blake3::Hasher::new().update_reader(start)?.finalize().into())
+        };
+        self.intake.is_overdue((dir, &file.name))
+            && !is_surely_large(&file.stamp, self.intake)
+            && now.may_have_grown_from(&file.stamp)
+            && !databases::is_database(self.disk, at, file.stamp.size)
+            && hash_of_start().is_ok_and(|hash| hash == seen.content.blake3)
     }
 
     /// Whether it is a database that was not whole just after it was read. A stamp that stays the

@@ -25,6 +25,13 @@ pub enum Pass {
     ResumedAgain,
 }
 
+/// Whoever reads large files for an update, at other times. Each call starts the work if need be,
+/// and says whether the update may go ahead.
+pub trait Forerunner {
+    fn has_examined(&self, content: &Content) -> bool;
+    fn has_staged(&self, content: &Content) -> bool;
+}
+
 /// What an update needs from the rest of the replica.
 pub trait Source: Sync {
     fn keeper(&self) -> &dyn Keeper;
@@ -32,6 +39,11 @@ pub trait Source: Sync {
     fn write_content(&self, content: &Content, out: &mut dyn Write) -> Result<()>;
     /// A file outside the folder that holds the content already, and that may be moved in.
     fn take_staged(&self, _content: &Content) -> Option<tempfile::TempPath> {
+        None
+    }
+
+    /// With one, the update reads no large file itself.
+    fn forerunner(&self) -> Option<&dyn Forerunner> {
         None
     }
 
@@ -87,6 +99,9 @@ pub struct Updated {
     pub left_alone: Vec<RepoPath>,
     #[serde(skip)]
     pub index_changed: bool,
+    /// Some steps wait for a [`Forerunner`], or for a commit to read their files.
+    #[serde(skip)]
+    pub is_put_off: bool,
 }
 
 /// A step that did not happen.

@@ -224,7 +224,9 @@ impl OpenReplica {
                 let absent = if coming.is_empty() { Absent::Stub } else { Absent::Await };
                 txn.revisit(Feature::LargeFile);
                 merged.then(self.update_folder(txn, absent)?);
-                self.arrivals().discard_unused(&coming);
+                if !merged.folder.is_put_off {
+                    self.arrivals().discard_unused(&coming);
+                }
                 report.only_here = only_here(txn)?;
             }
             Ok(())

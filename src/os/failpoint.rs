@@ -1,4 +1,12 @@
-//! Stops a debug build before a chosen write, for the crash tests. A release build has none of it.
+//! Stops a debug build before a chosen write, or hurries it, for tests. A release build has none of it.
+
+use std::time::Duration;
+
+/// In a debug build, `ANNEXLOG_HASTE=n` makes a long wait n times shorter.
+pub fn hastened(wait: Duration) -> Duration {
+    let haste = cfg!(debug_assertions).then(|| std::env::var("ANNEXLOG_HASTE").ok()?.parse().ok());
+    wait.checked_div(haste.flatten().unwrap_or(1)).unwrap_or(wait)
+}
 
 /// Call before each step that writes.
 #[cfg(not(debug_assertions))]

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::os::fd::AsFd;
+use std::time::Duration;
 
 use rustix::fs::{AtFlags, FileType, StatxAttributes, StatxFlags, StatxTimestamp};
 use serde::{Deserialize, Serialize};
@@ -38,6 +39,15 @@ impl Stamp {
     pub fn is_settled(&self, now: Mtime) -> bool {
         let tick = if self.has_coarse_times() { 2 } else { 0 };
         Mtime(self.ctime.0.saturating_add(tick), self.ctime.1) < now
+    }
+
+    /// So long after a stamp was taken, it is settled.
+    pub fn tick(&self) -> Duration {
+        Duration::from_millis(if self.has_coarse_times() { 2020 } else { 20 })
+    }
+
+    pub fn may_have_grown_from(&self, earlier: &Self) -> bool {
+        (self.identity, self.mode) == (earlier.identity, earlier.mode) && self.size >= earlier.size
     }
 
     /// Round numbers come from file systems such as FAT, whose ticks last up to two seconds.

@@ -16,8 +16,8 @@ use crate::content::Condition;
 use crate::error::Hint;
 use crate::folder::{self, ChangedDisk, Changes, Found, Index, Recording, Skipped, Tracked};
 use crate::history::Change;
-use crate::model::Hash;
 use crate::model::notes::NewNotes;
+use crate::model::{Hash, Record, Removal};
 use crate::state::{OpenIndex, Transaction};
 
 /// The guard has refused a commit.
@@ -116,6 +116,21 @@ fn claim_large_files(txn: &mut Transaction, index: &Index) -> Result<NewNotes> {
     Ok(notes)
 }
 
+/// Whether a scan of some directories has found something gone that no event has told of yet. It
+/// may have just moved into one of the others.
+fn may_have_missed_a_move(options: &CommitOptions, records: &[Record]) -> bool {
+    let Some(watch) = options.watching.as_ref().filter(|_| options.scope.is_some()) else {
+        return false;
+    };
+    let mut deletions = records.iter().filter(|record| {
+        matches!(
+            record,
+            Record::DeletedDir { .. } | Record::Deleted { removal: Removal::Plain, .. }
+        )
+    });
+    deletions.any(|record| record.path().ancestors().all(|path| !watch.heard_of.contains(&path)))
+}
+
 /// Leaves the folder as it is. An update should follow, since a commit can make or settle a conflict.
 pub fn commit(txn: &mut Transaction, options: &CommitOptions) -> Result<CommitReport> {
     follow_limit(txn)?;
@@ -124,17 +139,30 @@ pub fn commit(txn: &mut Transaction, options: &CommitOptions) -> Result<CommitRe
     let pack = txn.branch().new_pack();
     let found = survey(txn, &index, (options, options.to_scope()), Some(&*pack))?;
     found.remove_litter(txn.disk());
-    let changes = record(txn, &mut index, &found)?;
-    let Found { skipped, postponed, dirs, .. } = found;
+    let changes = match found.awaits_move {
+        true => Changes::default(),
+        false => record(txn, &mut index, &found)?,
+    };
+    let Found { skipped, postponed, deferred, awaits_move, dirs, .. } = found;
     drop(dirs);
+    if may_have_missed_a_move(options, &changes.records) {
+        drop((pack, index));
+        let mut report = commit(txn, &CommitOptions { scope: None, ..options.clone() })?;
+        report.has_widened = true;
+        return Ok(report);
+    }
     if !options.allow_mass_delete {
         check_mass_delete(&changes)?;
     }
     let Changes { records, undecided, privacy, .. } = changes;
-    let mut report = CommitReport { skipped, postponed, undecided, ..CommitReport::default() };
+    let mut report =
+        CommitReport { skipped, postponed, awaits_move, deferred, undecided, ..Default::default() };
+    note_waits(txn.home(), Direction::Local, report.waiting());
+    if awaits_move {
+        return Ok(report);
+    }
     let mut notes = claim_large_files(txn, &index)?;
     notes.extend(untracked_marks::lift(txn, &records));
-    note_waits(txn.home(), Direction::Local, report.waiting());
     report.privacy = privacy::note_changes(txn, privacy, &records, &mut notes);
     txn.store_index(&mut index)?;
     drop(index);

@@ -26,6 +26,6 @@ pub use handle::{OpenReplica, is_replica};
 pub use report::{CommitReport, MergeReport};
 pub use restored::{load_restored, restored_under, save_restored};
 pub use settings::{Setting, WantedGlobs};
-pub use survey::{CommitOptions, check_committed, survey};
+pub use survey::{CommitOptions, Watching, check_committed, survey};
 pub use update::Supply;
 pub use waiting::{Direction, Wait, load_waits, waits_now};

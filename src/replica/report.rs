@@ -37,6 +37,7 @@ impl MergeReport {
         self.folder.removed += later.folder.removed;
         self.folder.moved += later.folder.moved;
         self.folder.blocked = later.folder.blocked;
+        self.folder.is_put_off = later.folder.is_put_off;
         self.folder.left_alone.extend(later.folder.left_alone);
         self.folder.left_alone.sort();
         self.folder.left_alone.dedup();
@@ -59,6 +60,15 @@ pub struct CommitReport {
     /// Large files that wait to be read ahead.
     #[serde(skip)]
     pub postponed: Vec<(RepoPath, Stamp)>,
+    /// One of those may have been moved, so nothing has been recorded until it is read.
+    #[serde(skip)]
+    pub awaits_move: bool,
+    /// The whole folder was scanned, although less was asked for.
+    #[serde(skip)]
+    pub has_widened: bool,
+    /// Files that have changed and are still being written.
+    #[serde(skip)]
+    pub deferred: Vec<RepoPath>,
     /// Directories that the next commit must list again.
     #[serde(skip)]
     pub undecided: BTreeSet<RepoPath>,
@@ -69,7 +79,11 @@ pub struct CommitReport {
 impl CommitReport {
     /// The files that a later commit is to take, each with what it waits for.
     pub fn waiting(&self) -> impl Iterator<Item = (RepoPath, String)> {
-        self.skipped.iter().filter_map(Skipped::waiting)
+        let written = self.deferred.iter().map(|path| (path, "a program is still writing to it"));
+        let unread =
+            self.postponed.iter().map(|(path, _)| (path, "it is large, and is being read"));
+        let of_watch = written.chain(unread).map(|(path, detail)| (path.clone(), detail.into()));
+        self.skipped.iter().filter_map(Skipped::waiting).chain(of_watch)
     }
 
     /// What was meant to be recorded, and was not.

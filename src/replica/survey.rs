@@ -10,7 +10,7 @@ use crate::content::Ingest;
 use crate::error::{Hint, refuse};
 use crate::folder::{self, Found, Index, Intake, Scope, Sighting};
 use crate::model::notes::Notes;
-use crate::model::{BlobId, Content, Hash, Md5, RepoPath, Stored};
+use crate::model::{BlobId, Content, Hash, Md5, Name, RepoPath, Stored};
 use crate::os::{Kind, Stamp};
 use crate::state::Transaction;
 
@@ -26,11 +26,23 @@ pub struct CommitOptions {
     pub include: Vec<RepoPath>,
     /// Lists these directories only. It must hold all above them.
     pub scope: Option<BTreeSet<RepoPath>>,
+    pub watching: Option<Watching>,
+}
+
+/// What a watch knows from events and from its other threads.
+#[derive(Clone, Default)]
+pub struct Watching {
     /// Files that are still being written.
     pub deferred: BTreeSet<RepoPath>,
-    /// If set, large files are postponed until the caller has read them into the store, which it
-    /// can do without the lock. These are the ones that it has read, or with `None` has failed to.
-    pub read_ahead: Option<HashMap<Stamp, Option<Content>>>,
+    /// Those that have been for so long that they are taken as far as they have come.
+    pub overdue: BTreeSet<RepoPath>,
+    /// The paths whose events the scope was made from.
+    pub heard_of: BTreeSet<RepoPath>,
+    /// Large files are postponed until the watch has read them into the store, which it can do
+    /// without the lock. These are the ones that it has read, or with `None` has failed to.
+    pub read_ahead: HashMap<Stamp, Option<Content>>,
+    /// Those of them that were the same on a second reading.
+    pub read_twice: Vec<Stamp>,
 }
 
 impl CommitOptions {
@@ -50,7 +62,7 @@ struct ContentReader<'a> {
     index: &'a Index,
     options: &'a CommitOptions,
     storage: Option<(&'a dyn Pack, &'a Ingest<'a>)>,
-    /// What [`CommitOptions::read_ahead`] has, as far as it is still in the store.
+    /// What [`Watching::read_ahead`] has, as far as it is still in the store.
     ready: HashMap<Stamp, Content>,
 }
 
@@ -98,7 +110,23 @@ impl Intake for ContentReader<'_> {
     }
 
     fn postpones(&self, stamp: &Stamp) -> bool {
-        self.options.read_ahead.as_ref().is_some_and(|read| !read.contains_key(stamp))
+        self.options.watching.as_ref().is_some_and(|watch| {
+            // What has left the store again is read again.
+            watch
+                .read_ahead
+                .get(stamp)
+                .is_none_or(|read| read.is_some() && !self.ready.contains_key(stamp))
+        })
+    }
+
+    fn is_overdue(&self, (dir, name): (&RepoPath, &Name)) -> bool {
+        self.options.watching.as_ref().is_some_and(|watch| watch.overdue.contains(&dir.join(name)))
+    }
+
+    fn start_of(&self, stamp: &Stamp) -> Option<(Stamp, Content)> {
+        let mut read_twice = self.options.watching.as_ref()?.read_twice.iter();
+        let earlier = read_twice.find(|earlier| stamp.may_have_grown_from(earlier))?;
+        Some((*earlier, *self.ready.get(earlier)?))
     }
 
     fn stores(&self) -> bool {
@@ -139,9 +167,10 @@ pub fn survey(
     if pack.is_some() && found.has_private() {
         txn.branch().make_private()?;
     }
-    options.deferred.iter().for_each(|path| found.defer(path));
+    let watching = options.watching.iter();
+    watching.clone().flat_map(|watch| &watch.deferred).for_each(|path| found.defer(path, index));
     let (here, mut ready) = (txn.own_store()?, HashMap::new());
-    for (stamp, content) in options.read_ahead.iter().flatten() {
+    for (stamp, content) in watching.flat_map(|watch| &watch.read_ahead) {
         // A drop may have come in between.
         let is_stored =
             |content: &Content| content.manifest().is_some_and(|id| here.has(id).unwrap_or(false));

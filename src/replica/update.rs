@@ -10,9 +10,9 @@ use super::only::follow_limit;
 use super::privacy;
 use super::report::MergeReport;
 use super::waiting::{Direction, note_waits};
-use crate::content::Proof;
+use crate::content::{Errand, ErrandState, Proof};
 use crate::error::Hint;
-use crate::folder::{self, GitTracked, HeldBack, Index, Keeper, Pass, Scope, Source};
+use crate::folder::{self, Forerunner, GitTracked, HeldBack, Index, Keeper, Pass, Scope, Source};
 use crate::history::conflicts;
 use crate::model::{Content, Mtime, VersionId};
 use crate::progress::Progress;
@@ -53,7 +53,34 @@ impl<'a> Supply<'a> {
     }
 }
 
+impl Forerunner for Supply<'_> {
+    fn has_examined(&self, content: &Content) -> bool {
+        let errands = &self.home.arrivals.errands;
+        if errands.state_of(Errand::Examine, content).is_none() {
+            errands.start(Errand::Examine, content);
+        }
+        // One that has succeeded since this update began is of use only to the next.
+        self.contents.is_examined(content)
+            || errands.state_of(Errand::Examine, content) == Some(ErrandState::Failed)
+    }
+
+    fn has_staged(&self, content: &Content) -> bool {
+        let arrivals = &self.home.arrivals;
+        match arrivals.errands.state_of(Errand::Stage, content) {
+            _ if arrivals.is_staged(content) => return true,
+            Some(ErrandState::Failed) => return true,
+            Some(ErrandState::Running) => {}
+            Some(ErrandState::Succeeded) | None => arrivals.errands.start(Errand::Stage, content),
+        }
+        false
+    }
+}
+
 impl Source for Supply<'_> {
+    fn forerunner(&self) -> Option<&dyn Forerunner> {
+        self.home.arrivals.errands.has_runner().then_some(self)
+    }
+
     fn keeper(&self) -> &dyn Keeper {
         &self.contents
     }
@@ -114,8 +141,10 @@ fn apply(
     let (mut index, wanted) = open_due(txn, absent)?;
     let (copies_before, joins) = (conflict_copies(&index), privacy::follow_joins(txn, &index));
     let resumed = if pass == Pass::First { "" } else { RESUMED };
+    let errands = &txn.home().arrivals.errands;
+    errands.forget_stale();
     let supply = Supply {
-        contents: txn.contents()?.counting_on(proofs),
+        contents: txn.contents()?.counting_on(proofs).having_examined(errands.examined()),
         marker: Some(format!("{} {}{resumed}", txn.tip(), word_for(absent))),
         pass,
         ..Supply::for_folder(txn)?

@@ -16,18 +16,30 @@ pub struct Contents {
     store: OwnHolder,
     /// Large files whose copies in other stores have just been read through.
     elsewhere: HashSet<Hash>,
+    /// Contents whose copies in our own store have just been.
+    examined: HashSet<Hash>,
     /// Those that have been found or made whole in our own.
     whole_here: Mutex<BTreeSet<Hash>>,
 }
 
 impl Contents {
     pub fn new(blobs: Arc<dyn BlobReader>, store: OwnHolder) -> Self {
-        Self { blobs, store, elsewhere: HashSet::new(), whole_here: Mutex::default() }
+        let (elsewhere, examined, whole_here) = Default::default();
+        Self { blobs, store, elsewhere, examined, whole_here }
+    }
+
+    /// For a watch, which reads them through before it takes the lock.
+    pub fn having_examined(self, contents: Vec<Hash>) -> Self {
+        Self { examined: contents.into_iter().collect(), ..self }
     }
 
     /// For a drop, which has checked other copies and is about to remove ours.
     pub fn counting_on(self, proofs: &[Proof]) -> Self {
         Self { elsewhere: proofs.iter().map(Proof::id).collect(), ..self }
+    }
+
+    pub fn is_examined(&self, content: &Content) -> bool {
+        self.examined.contains(&content.blake3)
     }
 
     pub fn write(&self, content: &Content, out: &mut dyn Write) -> Result<()> {
@@ -70,7 +82,9 @@ impl Keeper for Contents {
         if self.elsewhere.contains(&id) || self.whole().contains(&id) {
             return Ok(());
         }
-        if !matches!(self.store.examine(id), Ok(Condition::Whole)) {
+        // A drop may have come in between.
+        let is_examined = self.is_examined(content) && self.has(content);
+        if !is_examined && !matches!(self.store.examine(id), Ok(Condition::Whole)) {
             self.store_again(content, original).context("cannot store it again")?;
         }
         self.whole().insert(id);

@@ -27,8 +27,13 @@ pub enum Event {
         removed: usize,
     },
     Conflict(ConflictCopy),
-    /// An incoming change waits for the next commit.
+    /// An incoming change waits for the next commit, or for a program.
     Deferred(Blocked),
+    /// A file has kept its commit waiting for a while.
+    Waiting {
+        path: RepoPath,
+        detail: String,
+    },
     Pushed {
         remote: String,
         entries: usize,
@@ -143,7 +148,9 @@ impl Reporter {
             folder.blocked.into_iter().filter(|blocked| before.binary_search(blocked).is_err())
         {
             self.tell(match blocked.reason {
-                Obstacle::Uncommitted | Obstacle::Untracked => Event::Deferred(blocked),
+                Obstacle::Uncommitted | Obstacle::Untracked | Obstacle::InUse => {
+                    Event::Deferred(blocked)
+                }
                 _ => Event::Warning(Failure {
                     error: format!("{} was left as it is: {}", blocked.path, blocked.detail),
                     hint: "`annexlog merge` says what to do".into(),

@@ -1,26 +1,28 @@
 //! The loop that commits what file events point at, and merges what git brings.
 
 use std::collections::{BTreeSet, HashMap};
-use std::path::Path;
 use std::sync::Arc;
 use std::sync::mpsc::{self, Receiver, Sender};
 use std::time::{Duration, Instant};
 
 use anyhow::Result;
-use notify::event::{DataChange, ModifyKind};
-use notify::{EventKind, RecommendedWatcher, RecursiveMode};
 
+use super::errand_runner;
 use super::event::{Event, Reporter};
-use super::message::{Message, watch_path};
-use super::pending::Pending;
+use super::listener::Listener;
+use super::message::Message;
+use super::patience::Patience;
 use super::read_ahead::ReadAhead;
 use super::workers::{Job, Worker};
 use crate::error::{Failure, is_caused_by, refuse};
-use crate::folder::Skip;
+use crate::folder::{Obstacle, Skip};
 use crate::large::{large_files, named_stores};
 use crate::model::{Hash, RepoPath, notes::key};
 use crate::os::{self, Lock};
-use crate::replica::{self, Absent, CommitOptions, MassDelete, OpenReplica, is_replica};
+use crate::replica::{
+    self, Absent, CommitOptions, CommitReport, MassDelete, MergeReport, OpenReplica, Watching,
+    is_replica,
+};
 use crate::state::{state_dir, watch_lock};
 
 /// Some changes raise no event, such as writes through a memory map.
@@ -50,17 +52,17 @@ pub struct Watch {
     reporter: Arc<Reporter>,
     sender: Sender<Message>,
     messages: Receiver<Message>,
-    /// `None` once events have failed, and scans stand in for them.
-    files: Option<RecommendedWatcher>,
+    listener: Listener,
     workers: HashMap<Job, Worker>,
-    pending: Pending,
     read_ahead: ReadAhead,
+    patience: Patience,
     /// Directories where the last commit left something open. No event may ever name them again.
     unfinished: BTreeSet<RepoPath>,
     next_full_scan: Instant,
-    /// Something in `.git` has changed.
-    has_git_news: bool,
+    /// One was made, and nothing of it could be committed yet.
+    owes_full_scan: bool,
     is_paused: bool,
+    is_stopping: bool,
     large_fingerprint: Hash,
     _only_watcher: Lock,
 }
@@ -72,28 +74,31 @@ impl Watch {
         report: impl Fn(Event) + Send + Sync + 'static,
     ) -> Result<Self> {
         // Under the replica's lock, so that a `status` which probes this one is never taken for a watcher.
-        let Some(lock) =
-            replica.write(|_| Ok(Lock::try_exclusive(&watch_lock(replica.root()))?))?
+        let (Some(lock), only) = replica.write(|txn| {
+            Ok((Lock::try_exclusive(&watch_lock(replica.root()))?, txn.only_in_force()))
+        })?
         else {
             refuse!("another `annexlog watch` is running on this folder"; "stop that one first; `annexlog status` says whether one runs");
         };
         let (sender, messages) = mpsc::channel();
         replica.arrivals().start_staging(state_dir(replica.root()).join("staged"))?;
-        let replica = Arc::new(replica);
+        let (replica, reporter) = (Arc::new(replica), Arc::new(Reporter::new(report)));
+        errand_runner::start(replica.clone(), sender.clone());
         Ok(Self {
+            listener: Listener::new(replica.root(), only, options.settle, reporter.clone()),
             read_ahead: ReadAhead::start(replica.clone(), sender.clone()),
+            patience: Patience::default(),
             unfinished: BTreeSet::new(),
             replica,
             options,
-            reporter: Arc::new(Reporter::new(report)),
+            reporter,
             sender,
             messages,
-            files: None,
             workers: HashMap::new(),
-            pending: Pending::new(options.settle),
             next_full_scan: Instant::now(),
-            has_git_news: true,
+            owes_full_scan: false,
             is_paused: false,
+            is_stopping: false,
             large_fingerprint: Hash::default(),
             _only_watcher: lock,
         })
@@ -104,36 +109,24 @@ impl Watch {
     }
 
     pub fn run(mut self) -> Result<()> {
-        let sender = self.sender.clone();
-        match watch_path(self.replica.root(), RecursiveMode::Recursive, move |event| {
-            drop(sender.send(Message::Files(event)))
-        }) {
-            Ok(watcher) => self.files = Some(watcher),
-            Err(error) => self.fall_back_to_scanning(&error),
-        }
+        self.listener.start(self.sender.clone());
         self.reporter.tell(Event::Started);
         while self.wait() {
-            let now = Instant::now();
-            let is_full_scan_due = now >= self.next_full_scan;
-            if is_full_scan_due || self.pending.due().is_some_and(|due| now >= due) {
-                self.commit(is_full_scan_due, now);
+            if self.due() <= Instant::now() {
+                self.commit();
             }
-            if std::mem::take(&mut self.has_git_news) {
+            if std::mem::take(&mut self.listener.has_git_news) {
+                let failure = |error| Failure::new("cannot merge", &error, "watch keeps trying");
                 let followed = self.follow_git();
-                self.reporter.standing(
-                    "git",
-                    followed
-                        .err()
-                        .map(|error| Failure::new("cannot merge", &error, "watch keeps trying")),
-                );
+                self.reporter.standing("git", followed.err().map(failure));
             }
             if !is_replica(self.replica.root()) {
                 refuse!("{} is no longer an annexlog folder", os::shown(self.replica.root()); "if its disk was unplugged, start watch again when it is back");
             }
         }
         // What has been saved is committed. Then no worker may be writing, or start to.
-        if self.pending.due().is_some() {
-            self.commit(false, Instant::now() + self.options.settle);
+        if self.listener.pending.due().is_some() {
+            self.commit();
         }
         let lock = self.replica.lock()?;
         self.reporter.finish();
@@ -142,88 +135,47 @@ impl Watch {
         Ok(())
     }
 
+    /// When the next commit should start.
+    fn due(&self) -> Instant {
+        self.listener.pending.due().map_or(self.next_full_scan, |due| due.min(self.next_full_scan))
+    }
+
     /// Takes in messages until there is work. False once it is time to stop.
     fn wait(&mut self) -> bool {
-        loop {
-            let due =
-                self.pending.due().map_or(self.next_full_scan, |due| due.min(self.next_full_scan));
-            let patience = if self.has_git_news {
-                Duration::ZERO
-            } else {
-                due.saturating_duration_since(Instant::now())
+        while !self.is_stopping {
+            let idle_for = match self.listener.has_git_news {
+                true => Duration::ZERO,
+                false => self.due().saturating_duration_since(Instant::now()),
             };
-            let first = self.messages.recv_timeout(patience).ok();
-            // Bounded, so that a flood of events cannot put off the work for ever.
-            let batch: Vec<Message> =
-                first.into_iter().chain(self.messages.try_iter().take(20_000)).collect();
-            for message in batch {
-                match message {
-                    Message::Stop => return false,
-                    Message::LogChanged => self.has_git_news = true,
-                    Message::Read(files) => {
-                        for (path, stamp, reading) in files {
-                            self.read_ahead.note(&path, stamp, reading);
-                            self.pending.note_again(path);
+            self.take_messages(idle_for);
+            if idle_for.is_zero() {
+                break;
+            }
+        }
+        !self.is_stopping
+    }
+
+    fn take_messages(&mut self, wait_for_one: Duration) {
+        let first = self.messages.recv_timeout(wait_for_one).ok();
+        // Bounded, so that a flood of events cannot put off the work for ever.
+        let batch: Vec<Message> =
+            first.into_iter().chain(self.messages.try_iter().take(20_000)).collect();
+        for message in batch {
+            match message {
+                Message::Stop => self.is_stopping = true,
+                Message::LogChanged => self.listener.has_git_news = true,
+                Message::Read(files) => {
+                    for (path, stamp, reading) in files {
+                        if self.read_ahead.note(&path, stamp, reading) {
+                            self.patience.renew(&path);
                         }
+                        self.listener.pending.note_again(path);
                     }
-                    Message::Files(Ok(event)) => self.note(&event),
-                    Message::Files(Err(error))
-                        if matches!(error.kind, notify::ErrorKind::MaxFilesWatch) =>
-                    {
-                        self.fall_back_to_scanning(&error)
-                    }
-                    // Most often a directory that vanished before it could be watched.
-                    Message::Files(Err(_)) => self.pending.note_everything(),
                 }
-            }
-            if patience.is_zero() {
-                return true;
+                Message::Files(event) => self.listener.hear(event),
             }
         }
-    }
-
-    fn fall_back_to_scanning(&mut self, cause: &notify::Error) {
-        (self.files, self.next_full_scan) = (None, Instant::now());
-        self.reporter.standing("events", [Failure {
-            error: format!("file events do not work here ({cause}), so the folder is scanned every few seconds instead"),
-            hint: "if there are too few inotify watches, raise fs.inotify.max_user_watches and start watch again".into(),
-        }]);
-    }
-
-    fn note(&mut self, event: &notify::Event) {
-        if event.need_rescan() {
-            self.pending.note_everything();
-            self.has_git_news = true;
-            let error = "file events came too fast and some were lost, so the whole folder is scanned instead".into();
-            self.reporter.standing(
-                "overflow",
-                [Failure {
-                    error,
-                    hint: "nothing is missed; a larger fs.inotify.max_queued_events avoids it"
-                        .into(),
-                }],
-            );
-        }
-        let in_folder = |path: &Path| {
-            RepoPath::new(os::bytes_of(path.strip_prefix(self.replica.root()).ok()?)).ok()
-        };
-        // Each half of a rename has come as an event of its own already.
-        if let [from, to] = &event.paths[..] {
-            return in_folder(from)
-                .zip(in_folder(to))
-                .iter()
-                .for_each(|(from, to)| self.pending.follow_rename(from, to));
-        }
-        for path in &event.paths {
-            let Ok(inside) = path.strip_prefix(self.replica.root()) else { continue };
-            if let Ok(in_git) = inside.strip_prefix(".git") {
-                let is_ref = in_git.starts_with("refs") && in_git.ends_with(crate::branch::NAME);
-                self.has_git_news |=
-                    is_ref || ["config", "FETCH_HEAD"].iter().any(|name| in_git == Path::new(name));
-            } else if let Some(inside) = in_folder(path) {
-                self.pending.note(inside, path, event.kind);
-            }
-        }
+        self.listener.renew_watches();
     }
 
     /// With nobody to fetch a large file, there is nothing to wait for.
@@ -231,78 +183,124 @@ impl Watch {
         if self.workers.is_empty() { Absent::Stub } else { Absent::Await }
     }
 
-    fn commit(&mut self, is_full_scan: bool, now: Instant) {
-        for path in self.pending.find_missed_writers(self.replica.root()) {
-            let write = EventKind::Modify(ModifyKind::Data(DataChange::Any));
-            self.note(&notify::Event::new(write).add_path(path));
+    /// Called under the lock, since much may have happened during the wait for it. `None` if the
+    /// folder has to settle again first.
+    fn prepare_commit(&mut self) -> Option<CommitOptions> {
+        self.take_messages(Duration::ZERO);
+        let now = Instant::now();
+        if self.due() > now && !self.is_stopping {
+            return None;
         }
-        let (mut scope, deferred) = self.pending.take(now);
-        if let Some(scope) = &mut scope {
-            scope.extend(self.unfinished.iter().flat_map(RepoPath::ancestors));
+        let is_full_scan = now >= self.next_full_scan || self.listener.pending.needs_full_scan();
+        if is_full_scan {
+            self.listener.follow_rules();
         }
-        let options = CommitOptions {
-            scope: scope.filter(|_| !is_full_scan && !self.is_paused),
-            deferred,
-            read_ahead: Some(self.read_ahead.results()),
-            ..CommitOptions::default()
+        self.listener.find_missed_writers();
+        let settled_by = if self.is_stopping { now + self.options.settle } else { now };
+        let mut burst = self.listener.pending.take(settled_by);
+        let open = self.unfinished.iter().chain(self.patience.paths());
+        burst.dirs.extend(open.flat_map(RepoPath::ancestors));
+        let mut overdue = self.patience.overdue(now);
+        overdue.retain(|path| !self.read_ahead.is_reading_whole(path));
+        let watching = Watching {
+            deferred: &burst.busy - &overdue,
+            overdue,
+            heard_of: burst.settled,
+            read_ahead: self.read_ahead.results(),
+            read_twice: self.read_ahead.read_twice(),
         };
-        let committed = self.replica.write(|txn| {
-            let report = replica::commit(txn, &options)?;
-            let merged = self.replica.update_folder(txn, self.absent())?;
+        let is_partial = !is_full_scan && !self.owes_full_scan && !self.is_paused;
+        let scope = is_partial.then_some(burst.dirs);
+        Some(CommitOptions { scope, watching: Some(watching), ..CommitOptions::default() })
+    }
+
+    fn commit(&mut self) {
+        let (replica, mut prepared) = (self.replica.clone(), None);
+        let committed = replica.write(|txn| {
+            let prepare = || (Instant::now(), self.prepare_commit());
+            let (_, Some(options)) = prepared.get_or_insert_with(prepare) else { return Ok(None) };
+            let report = replica::commit(txn, options)?;
+            let merged = replica.update_folder(txn, self.absent())?;
             txn.tidy_repository();
-            Ok((report, merged))
+            Ok(Some((report, merged)))
         });
-        let every = if self.files.is_some() {
-            FULL_SCAN_EVERY
-        } else {
-            SCAN_WITHOUT_EVENTS_EVERY.max(now.elapsed() * 20)
-        };
-        if options.scope.is_none() {
+        let (start, options) = prepared.unwrap_or((Instant::now(), None));
+        if options.as_ref().is_some_and(|options| options.scope.is_none()) {
+            let every = match self.listener.has_events() {
+                true => FULL_SCAN_EVERY,
+                false => SCAN_WITHOUT_EVENTS_EVERY.max(start.elapsed() * 20),
+            };
             self.next_full_scan = Instant::now() + every;
-            self.has_git_news |= self.files.is_none();
+            self.listener.has_git_news |= !self.listener.has_events();
         }
-        match committed {
-            Ok((mut report, merged)) => {
-                self.read_ahead
-                    .follow_commit(std::mem::take(&mut report.postponed), &options.deferred);
-                self.unfinished = std::mem::take(&mut report.undecided);
-                self.unfinished.extend(self.read_ahead.dirs());
-                if std::mem::take(&mut self.is_paused) {
-                    self.reporter.tell(Event::Resumed);
-                }
-                let changing =
-                    report.skipped.iter().filter(|skipped| skipped.reason == Skip::Changing);
-                changing
-                    .filter_map(|skipped| skipped.repo_path())
-                    .for_each(|path| self.pending.note_again(path));
-                self.has_git_news |= report.entry.is_some();
-                self.reporter.committed(report, options.scope.is_none());
-                self.reporter.merged(merged);
+        match committed.map(|done| done.zip(options)) {
+            Ok(None) => {}
+            Ok(Some(((report, merged), options))) => {
+                self.follow_commit(report, options, start);
+                self.follow_merge(merged);
                 self.reporter.standing("commit", None);
             }
             Err(error) if is_caused_by::<MassDelete>(&error) => {
                 if !std::mem::replace(&mut self.is_paused, true) {
-                    self.reporter.tell(Event::Paused(Failure::new(
-                        "commits are paused",
-                        &error,
-                        "",
-                    )));
+                    let failure = Failure::new("commits are paused", &error, "");
+                    self.reporter.tell(Event::Paused(failure));
                 }
             }
             Err(error) => {
+                // The scan that follows covers whatever was pending.
+                self.listener.pending.take(Instant::now() + self.options.settle);
                 self.next_full_scan = Instant::now() + self.options.interval;
-                self.reporter.standing(
-                    "commit",
-                    [Failure::new("cannot commit", &error, "watch keeps trying")],
-                );
+                let failure = Failure::new("cannot commit", &error, "watch keeps trying");
+                self.reporter.standing("commit", [failure]);
             }
         }
+    }
+
+    fn follow_commit(&mut self, mut report: CommitReport, options: CommitOptions, start: Instant) {
+        let mut waiting: Vec<_> = report.waiting().collect();
+        if !waiting.is_empty() {
+            self.listener.pending.look_again(start.elapsed());
+        }
+        self.patience.follow_commit(&mut waiting, Instant::now());
+        for (path, detail) in waiting {
+            self.reporter.tell(Event::Waiting { path, detail });
+        }
+        let Watching { deferred, overdue, .. } = options.watching.unwrap_or_default();
+        let (postponed, is_full_scan) =
+            (std::mem::take(&mut report.postponed), options.scope.is_none() || report.has_widened);
+        let is_dealt_with = |path: &RepoPath| !report.awaits_move && !deferred.contains(path);
+        self.read_ahead.follow_commit(postponed, &overdue, is_dealt_with);
+        self.unfinished = std::mem::take(&mut report.undecided);
+        self.unfinished.extend(self.read_ahead.dirs());
+        self.owes_full_scan = report.awaits_move && is_full_scan;
+        if report.awaits_move {
+            return self.unfinished.extend(options.scope.into_iter().flatten());
+        }
+        if std::mem::take(&mut self.is_paused) {
+            self.reporter.tell(Event::Resumed);
+        }
+        let changing = report.skipped.iter().filter(|skipped| skipped.reason == Skip::Changing);
+        for path in changing.filter_map(|skipped| skipped.repo_path()) {
+            self.listener.pending.note_again(path);
+        }
+        self.listener.has_git_news |= report.entry.is_some();
+        self.reporter.committed(report, is_full_scan);
+    }
+
+    fn follow_merge(&mut self, merged: MergeReport) {
+        // A reader that closes a database raises no event that we listen to.
+        if merged.folder.blocked.iter().any(|blocked| blocked.reason == Obstacle::InUse) {
+            self.listener.pending.look_again(Duration::ZERO);
+        }
+        // Of several files with one content, each update writes one.
+        self.listener.has_git_news |= merged.folder.is_put_off && merged.folder.written > 0;
+        self.reporter.merged(merged);
     }
 
     /// Merges what git has brought, and passes on what the log has gained.
     fn follow_git(&mut self) -> Result<()> {
         self.hire_workers()?;
-        let (merged, fingerprint) = self.replica.write(|txn| {
+        let (merged, only, fingerprint) = self.replica.write(|txn| {
             let (merged, _) = self.replica.merge_fetched(txn, self.absent())?;
             let notes = txn.notes();
             let mut fingerprint = blake3::Hasher::new();
@@ -315,13 +313,14 @@ impl Watch {
             for file in large_files(txn)? {
                 fingerprint.update(file.path.as_bytes()).update(&file.manifest.0);
             }
-            Ok((merged, Hash::from(fingerprint.finalize())))
+            Ok((merged, txn.only_in_force(), Hash::from(fingerprint.finalize())))
         })?;
         // The user may have committed the deletion, which ends the pause.
         if self.is_paused {
-            self.pending.note_everything();
+            self.listener.pending.note_everything();
         }
-        self.reporter.merged(merged);
+        self.listener.limit_to(only);
+        self.follow_merge(merged);
         let has_large_news =
             std::mem::replace(&mut self.large_fingerprint, fingerprint) != fingerprint;
         let concerned =

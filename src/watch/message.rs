@@ -18,7 +18,7 @@ pub enum Reading {
 
 pub enum Message {
     Files(notify::Result<notify::Event>),
-    /// A worker has changed the log.
+    /// A worker has changed the log, or has done what an update was waiting for.
     LogChanged,
     Read(Vec<(RepoPath, Stamp, Reading)>),
     Stop,

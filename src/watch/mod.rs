@@ -4,9 +4,13 @@
 //! store one for large files, so nothing slow holds up anything else. All work goes through
 //! ordinary transactions, so other commands can run in between.
 
+mod dir_watches;
+mod errand_runner;
 mod event;
+mod listener;
 mod main_loop;
 mod message;
+mod patience;
 mod pending;
 mod read_ahead;
 mod workers;

@@ -9,6 +9,7 @@ use notify::event::{AccessKind, AccessMode, CreateKind, ModifyKind, RenameMode};
 
 use crate::folder::is_ignore_file;
 use crate::model::RepoPath;
+use crate::os::failpoint::hastened;
 
 /// A file that is open for writing is taken as it is once it has been quiet for this long.
 const OPEN_FILE_PATIENCE: Duration = Duration::from_secs(10);
@@ -17,12 +18,25 @@ const LONGEST_BURST: Duration = Duration::from_secs(1);
 /// Deletions get longer, so that the guard against mass deletion sees them together.
 const LONGEST_BURST_OF_DELETIONS: Duration = Duration::from_secs(60);
 
+/// How often to look at what is waiting, unless looking takes long.
+const LOOK_AGAIN_AFTER: Duration = Duration::from_secs(2);
+
+/// What a commit is to go by.
+pub struct Burst {
+    /// The directories to list. Busy paths have theirs among them, since a move may end there.
+    pub dirs: BTreeSet<RepoPath>,
+    pub settled: BTreeSet<RepoPath>,
+    pub busy: BTreeSet<RepoPath>,
+}
+
 pub struct Pending {
     settle: Duration,
     /// Each closed path's last event.
     touched: HashMap<RepoPath, Instant>,
     /// The same for files that are open for writing.
     open: HashMap<RepoPath, Instant>,
+    newly_watched: Vec<RepoPath>,
+    next_look: Option<Instant>,
     needs_full_scan: bool,
     /// A directory has come under watch, and what was opened in it before then raised no event.
     may_have_missed_writers: bool,
@@ -37,6 +51,8 @@ impl Pending {
             settle,
             touched: HashMap::new(),
             open: HashMap::new(),
+            newly_watched: Vec::new(),
+            next_look: None,
             needs_full_scan: false,
             may_have_missed_writers: true,
             burst: None,
@@ -55,6 +71,25 @@ impl Pending {
         self.extend_burst();
     }
 
+    pub fn needs_full_scan(&self) -> bool {
+        self.needs_full_scan
+    }
+
+    /// What happened in them before then has raised no event.
+    pub fn note_newly_watched(&mut self, dirs: Vec<RepoPath>) {
+        if !dirs.is_empty() {
+            self.may_have_missed_writers = true;
+            self.newly_watched.extend(dirs);
+            self.extend_burst();
+        }
+    }
+
+    /// Has a commit come even with no event. The last one `took` so long.
+    pub fn look_again(&mut self, took: Duration) {
+        let pause = (took * 20).clamp(LOOK_AGAIN_AFTER, OPEN_FILE_PATIENCE);
+        self.next_look.get_or_insert(Instant::now() + hastened(pause));
+    }
+
     /// For a path that a commit had to leave.
     pub fn note_again(&mut self, path: RepoPath) {
         let now = self.extend_burst();
@@ -64,11 +99,6 @@ impl Pending {
     pub fn note(&mut self, path: RepoPath, absolute: &Path, kind: EventKind) {
         self.needs_full_scan |=
             path.split().is_some_and(|(_, name)| is_ignore_file(name.as_bytes()));
-        self.may_have_missed_writers |= matches!(
-            kind,
-            EventKind::Create(CreateKind::Folder)
-                | EventKind::Modify(ModifyKind::Name(RenameMode::To))
-        ) && absolute.is_dir();
         let is_open = match kind {
             // No close follows the making of a link.
             EventKind::Create(CreateKind::File) => !crate::os::is_link(absolute),
@@ -78,7 +108,9 @@ impl Pending {
             _ => false,
         };
         if is_open {
-            self.open.insert(path, Instant::now());
+            if self.open.insert(path, Instant::now()).is_none() {
+                self.look_again(Duration::ZERO);
+            }
             return;
         }
         // A move may lead out of the folder, as to the trash. If not, `follow_rename` comes next.
@@ -116,20 +148,23 @@ impl Pending {
                 .map_or(first, |last| (last + self.settle).min(first + LONGEST_BURST_OF_DELETIONS));
             (last + self.settle).min(first + LONGEST_BURST.max(self.settle)).max(after_deletions)
         });
-        settled.into_iter().chain(self.open.values().map(|last| *last + OPEN_FILE_PATIENCE)).min()
+        let abandoned = self.open.values().map(|last| *last + OPEN_FILE_PATIENCE);
+        settled.or(self.next_look).into_iter().chain(abandoned).min()
     }
 
-    /// The directories to list, or `None` for all, and the paths that are still busy.
-    pub fn take(&mut self, now: Instant) -> (Option<BTreeSet<RepoPath>>, BTreeSet<RepoPath>) {
+    pub fn take(&mut self, now: Instant) -> Burst {
         let quiet = self.touched.extract_if(|_, last| now >= *last + self.settle);
         let abandoned = self.open.extract_if(|_, last| now >= *last + OPEN_FILE_PATIENCE);
+        let settled: BTreeSet<RepoPath> = quiet.chain(abandoned).map(|(path, _)| path).collect();
+        let busy: BTreeSet<RepoPath> =
+            self.touched.keys().chain(self.open.keys()).cloned().collect();
         let mut dirs = BTreeSet::from([RepoPath::root()]);
-        for (path, _) in quiet.chain(abandoned) {
-            dirs.extend(path.ancestors());
+        for path in settled.iter().chain(&busy).chain(&std::mem::take(&mut self.newly_watched)) {
+            path.ancestors().take_while(|dir| dirs.insert(dir.clone())).for_each(drop);
         }
         self.burst = self.touched.values().max().map(|last| (now, *last));
         self.touched.shrink_to_fit();
-        let busy = self.touched.keys().chain(self.open.keys()).cloned().collect();
-        ((!std::mem::take(&mut self.needs_full_scan)).then_some(dirs), busy)
+        (self.needs_full_scan, self.next_look) = (false, None);
+        Burst { dirs, settled, busy }
     }
 }

@@ -1,69 +1,99 @@
 //! Reads large files into the store on a thread of its own, so that no commit waits for one.
 
 use std::collections::{BTreeSet, HashMap};
+use std::io::{Read, Seek};
 use std::sync::Arc;
 use std::sync::mpsc::{self, Sender};
+use std::time::Instant;
 
 use anyhow::{Context, Result, ensure};
 
 use super::message::{Message, Reading};
 use crate::content::Ingest;
-use crate::model::{Content, RepoPath};
-use crate::os::{Root, Stamp, Stat};
+use crate::model::{Content, Hash, RepoPath};
+use crate::os::{Root, Stamp};
 use crate::replica::OpenReplica;
 
 /// Files that are read together share their syncs, and wait for each other.
 const BATCH_BYTES: u64 = 256 << 20;
 
-pub struct ReadAhead {
-    queue: Sender<(RepoPath, Stamp)>,
-    files: HashMap<RepoPath, (Stamp, Reading)>,
+#[derive(Clone)]
+struct Request {
+    path: RepoPath,
+    stamp: Stamp,
+    /// It may have grown since, and what it had then is wanted.
+    is_overdue: bool,
+    /// From then on, any write changes the stamp.
+    settles: Instant,
 }
 
-fn read_one(disk: &Root, ingest: &Ingest<'_>, path: &RepoPath, stamp: &Stamp) -> Result<Content> {
+pub struct ReadAhead {
+    queue: Sender<Request>,
+    files: HashMap<RepoPath, (Request, Reading)>,
+}
+
+fn read_one(disk: &Root, ingest: &Ingest<'_>, request: &Request) -> Result<Content> {
+    let Request { path, stamp, is_overdue, settles } = request;
+    std::thread::sleep(settles.saturating_duration_since(Instant::now()));
     let (dir, name) = path.split().context("it is no file")?;
     let mut file = disk.open_file(&dir, name.as_bytes())?;
-    // A commit takes the result only for a file that still has this stamp.
-    ensure!(Stat::of(&file)?.stamp == *stamp, "it has changed");
-    ingest.add(&mut file, stamp.size)
+    let now = disk.stat(&dir, name.as_bytes())?.stamp;
+    // A commit takes the result only for a file that is still like this.
+    ensure!(now == *stamp || (*is_overdue && now.may_have_grown_from(stamp)), "it has changed");
+    let content = ingest.add(&mut file, stamp.size)?;
+    if *is_overdue {
+        file.rewind()?;
+        let again = blake3::Hasher::new().update_reader(file.take(stamp.size))?.finalize();
+        ensure!(
+            content.size == stamp.size && Hash::from(again) == content.blake3,
+            "it has changed"
+        );
+    }
+    Ok(content)
 }
 
-fn read_batch(replica: &OpenReplica, files: &[(RepoPath, Stamp)]) -> Result<Vec<Reading>> {
-    let (disk, here) = (Root::open(replica.root())?, replica.own_store()?);
+fn read_batch(replica: &OpenReplica, batch: &[Request]) -> Result<Vec<Reading>> {
+    let (disk, here) = (Root::open_folder(replica.root())?, replica.own_store()?);
     let ingest = Ingest::begin(&here);
-    let read = files.iter().map(|(path, stamp)| read_one(&disk, &ingest, path, stamp));
+    let read = batch.iter().map(|request| read_one(&disk, &ingest, request));
     let readings = read.map(|content| content.map_or(Reading::Failed, Reading::Done)).collect();
     ingest.finish().map(|()| readings)
 }
 
 impl ReadAhead {
     pub(super) fn start(replica: Arc<OpenReplica>, main: Sender<Message>) -> Self {
-        let (queue, queued) = mpsc::channel::<(RepoPath, Stamp)>();
+        let (queue, queued) = mpsc::channel::<Request>();
         std::thread::spawn(move || {
             while let Ok(first) = queued.recv() {
-                let (mut bytes, mut batch) = (first.1.size, vec![first]);
+                let (mut bytes, mut batch) = (first.stamp.size, vec![first]);
                 while bytes < BATCH_BYTES
                     && let Ok(next) = queued.try_recv()
                 {
-                    bytes = bytes.saturating_add(next.1.size);
+                    bytes = bytes.saturating_add(next.stamp.size);
                     batch.push(next);
                 }
                 let readings = read_batch(&replica, &batch)
                     .unwrap_or_else(|_| vec![Reading::Failed; batch.len()]);
-                let finished = batch
-                    .into_iter()
-                    .zip(readings)
-                    .map(|((path, stamp), reading)| (path, stamp, reading));
+                let finished = (batch.into_iter().zip(readings))
+                    .map(|(request, reading)| (request.path, request.stamp, reading));
                 let _ = main.send(Message::Read(finished.collect()));
             }
         });
         Self { queue, files: HashMap::new() }
     }
 
-    pub fn note(&mut self, path: &RepoPath, stamp: Stamp, reading: Reading) {
-        if let Some(file) = self.files.get_mut(path).filter(|(queued, _)| *queued == stamp) {
-            file.1 = reading;
-        }
+    /// Returns whether an overdue file has turned out not just to grow.
+    pub fn note(&mut self, path: &RepoPath, stamp: Stamp, reading: Reading) -> bool {
+        let file = self.files.get_mut(path).filter(|(request, _)| request.stamp == stamp);
+        file.is_some_and(|(request, state)| {
+            *state = reading;
+            request.is_overdue && matches!(reading, Reading::Failed)
+        })
+    }
+
+    /// Whether the file is being read as a whole, which may take longer than any patience.
+    pub fn is_reading_whole(&self, path: &RepoPath) -> bool {
+        matches!(self.files.get(path), Some((request, Reading::Queued)) if !request.is_overdue)
     }
 
     /// Every commit must list these, since [`Self::follow_commit`] forgets what it has not seen.
@@ -71,30 +101,47 @@ impl ReadAhead {
         self.files.keys().filter_map(RepoPath::parent)
     }
 
-    /// For [`crate::replica::CommitOptions::read_ahead`].
+    /// For [`crate::replica::Watching::read_ahead`].
     pub fn results(&self) -> HashMap<Stamp, Option<Content>> {
-        let result = |(stamp, reading): &(Stamp, Reading)| match reading {
+        let result = |(request, reading): &(Request, Reading)| match reading {
             Reading::Queued => None,
-            Reading::Done(content) => Some((*stamp, Some(*content))),
-            Reading::Failed => Some((*stamp, None)),
+            Reading::Done(content) => Some((request.stamp, Some(*content))),
+            Reading::Failed => Some((request.stamp, None)),
         };
         self.files.values().filter_map(result).collect()
     }
 
-    /// Queues what a commit has postponed, and forgets what it has dealt with.
+    /// The stamps among the results whose files were read twice, and need not have stayed still.
+    pub fn read_twice(&self) -> Vec<Stamp> {
+        let overdue = self.files.values().filter(|(request, _)| request.is_overdue);
+        overdue.map(|(request, _)| request.stamp).collect()
+    }
+
+    /// Queues what a commit has postponed, and forgets all else that `is_dealt_with`.
     pub fn follow_commit(
         &mut self,
         mut postponed: Vec<(RepoPath, Stamp)>,
-        deferred: &BTreeSet<RepoPath>,
+        overdue: &BTreeSet<RepoPath>,
+        is_dealt_with: impl Fn(&RepoPath) -> bool,
     ) {
-        let mut before = std::mem::take(&mut self.files);
-        self.files.extend(before.extract_if(|path, _| deferred.contains(path)));
+        let mut before: HashMap<_, _> =
+            self.files.extract_if(|path, _| is_dealt_with(path)).collect();
         postponed.sort_by_key(|(_, stamp)| stamp.size);
         for (path, stamp) in postponed {
-            if before.get(&path).is_none_or(|(queued, _)| *queued != stamp) {
-                let _ = self.queue.send((path.clone(), stamp));
-            }
-            self.files.insert(path, (stamp, Reading::Queued));
+            let is_under_way = |(request, reading): &(Request, Reading)| {
+                matches!(reading, Reading::Queued)
+                    && (request.stamp == stamp
+                        || (request.is_overdue && stamp.may_have_grown_from(&request.stamp)))
+            };
+            let known = before.remove(&path).or_else(|| self.files.remove(&path));
+            let file = known.filter(is_under_way).unwrap_or_else(|| {
+                let (is_overdue, settles) =
+                    (overdue.contains(&path), Instant::now() + stamp.tick());
+                let request = Request { path: path.clone(), stamp, is_overdue, settles };
+                let _ = self.queue.send(request.clone());
+                (request, Reading::Queued)
+            });
+            self.files.insert(path, file);
         }
     }
 }

@@ -162,7 +162,7 @@ impl WorkLoop {
                 (self.replica.exchange_large(|other| other == name)?, MergeReport::default());
             self.replica.settle_large(&mut report, &mut merged)?;
             let is_done = report.failures.is_empty() && !report.is_postponed;
-            if merged.has_news() || !report.sent.is_empty() {
+            if merged.has_news() || !merged.is_complete() || !report.sent.is_empty() {
                 let _ = self.main.send(Message::LogChanged);
             }
             self.reporter.transferred(name, report);

@@ -69,6 +69,7 @@ fn describe(event: &Event) -> String {
             format!("conflict: {}; see `annexlog resolve --help`", conflict_line(conflict))
         }
         Event::Deferred(blocked) => format!("deferred {}: {}", blocked.path, blocked.detail),
+        Event::Waiting { path, detail } => format!("waiting to commit {path}: {detail}"),
         Event::Pushed { remote, entries } => {
             format!("pushed {} to {remote}", count(*entries, "entry"))
         }

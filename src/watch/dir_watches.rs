@@ -1,0 +1,118 @@
+//! One watch for each directory that is not ignored. A recursive watch could leave none out.
+
+use std::collections::BTreeSet;
+use std::path::{Path, PathBuf};
+
+use notify::{ErrorKind, RecommendedWatcher, RecursiveMode, Watcher};
+
+use super::message::watch_path;
+use crate::folder::LiveRules;
+use crate::model::{Name, Only, RepoPath};
+use crate::os::{self, Root};
+
+pub struct DirWatches {
+    watcher: RecommendedWatcher,
+    root: PathBuf,
+    watched: BTreeSet<RepoPath>,
+    /// Paths where a directory may have come, gone or been replaced.
+    doubtful: Vec<RepoPath>,
+}
+
+/// Any other error concerns one directory, which has gone or which the scan will name.
+fn unless_out_of_watches(result: notify::Result<()>) -> notify::Result<bool> {
+    match result {
+        Err(error) if matches!(error.kind, ErrorKind::MaxFilesWatch) => Err(error),
+        other => Ok(other.is_ok()),
+    }
+}
+
+impl DirWatches {
+    /// The folder itself comes under watch with the first [`Self::renew`].
+    pub fn start(root: &Path, handle: impl notify::EventHandler) -> notify::Result<Self> {
+        let watcher = watch_path(&root.join(".git"), RecursiveMode::NonRecursive, handle)?;
+        Ok(Self {
+            watcher,
+            root: root.into(),
+            watched: [].into(),
+            doubtful: vec![RepoPath::root()],
+        })
+    }
+
+    fn absolute(&self, path: &RepoPath) -> PathBuf {
+        if path.is_root() {
+            self.root.clone()
+        } else {
+            self.root.join(os::path_of(path.as_bytes()))
+        }
+    }
+
+    pub fn doubt(&mut self, path: RepoPath) {
+        let is_dir = || self.absolute(&path).symlink_metadata().is_ok_and(|it| it.is_dir());
+        if self.watched.contains(&path) || is_dir() {
+            self.doubtful.push(path);
+        }
+    }
+
+    fn unwatch(&mut self, dirs: Vec<RepoPath>) {
+        for dir in dirs.iter().rev() {
+            self.watched.remove(dir);
+            // The kernel or the library may have dropped it already.
+            let _ = self.watcher.unwatch(&self.absolute(dir));
+        }
+    }
+
+    /// Watches each directory before it lists it, so that none is made unseen in between. Returns
+    /// all that it has met, each with whether it is newly watched.
+    fn walk(&mut self, tops: Vec<RepoPath>, only: &Only) -> notify::Result<Vec<(RepoPath, bool)>> {
+        let disk = Root::open(&self.root)?;
+        let (mut rules, mut queue, mut met) = (LiveRules::new(&disk, only), tops, Vec::new());
+        while let Some(dir) = queue.pop() {
+            let absolute = self.absolute(&dir);
+            let is_new = !self.watched.contains(&dir);
+            if rules.covers_dir(&dir)
+                || !absolute.symlink_metadata().is_ok_and(|it| it.is_dir())
+                || (is_new
+                    && !unless_out_of_watches(
+                        self.watcher.watch(&absolute, RecursiveMode::NonRecursive),
+                    )?)
+            {
+                continue;
+            }
+            let entries = absolute.read_dir().into_iter().flatten().flatten();
+            let inner = entries.filter(|entry| entry.file_type().is_ok_and(|kind| kind.is_dir()));
+            let names = inner.filter_map(|entry| Name::new(os::bytes_of(&entry.file_name())).ok());
+            queue.extend(names.filter(|name| dir.has_room_for(name)).map(|name| dir.join(&name)));
+            self.watched.insert(dir.clone());
+            met.push((dir, is_new));
+        }
+        Ok(met)
+    }
+
+    /// Watches anew what is in doubt. Returns those directories, which may have changed unseen.
+    pub fn renew(&mut self, only: &Only) -> notify::Result<Vec<RepoPath>> {
+        let tops = RepoPath::outermost(&std::mem::take(&mut self.doubtful));
+        if tops.is_empty() {
+            return Ok(Vec::new());
+        }
+        // All go first, since a directory that has moved has one watch under both of its paths.
+        for top in &tops {
+            let later = self.watched.range::<RepoPath, _>(top..);
+            let same_prefix = later.take_while(|dir| dir.as_bytes().starts_with(top.as_bytes()));
+            self.unwatch(same_prefix.filter(|dir| dir.is_within(top)).cloned().collect());
+        }
+        if tops[0].is_root() {
+            let refs = self.root.join(".git/refs");
+            let _ = self.watcher.unwatch(&refs);
+            unless_out_of_watches(self.watcher.watch(&refs, RecursiveMode::Recursive))?;
+        }
+        Ok(self.walk(tops, only)?.into_iter().map(|(dir, _)| dir).collect())
+    }
+
+    /// For when the rules may have changed. Returns the directories that it now watches too.
+    pub fn follow_rules(&mut self, only: &Only) -> notify::Result<Vec<RepoPath>> {
+        let met = self.walk(vec![RepoPath::root()], only)?;
+        let kept: BTreeSet<&RepoPath> = met.iter().map(|(dir, _)| dir).collect();
+        self.unwatch(self.watched.iter().filter(|dir| !kept.contains(dir)).cloned().collect());
+        Ok(met.into_iter().filter_map(|(dir, is_new)| is_new.then_some(dir)).collect())
+    }
+}

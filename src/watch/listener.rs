@@ -1,0 +1,142 @@
+//! Hears what happens in the folder, by events or else by scanning.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::mpsc::Sender;
+use std::time::Duration;
+
+use notify::EventKind;
+use notify::event::{CreateKind, DataChange, ModifyKind};
+
+use super::dir_watches::DirWatches;
+use super::event::Reporter;
+use super::message::Message;
+use super::pending::Pending;
+use crate::error::Failure;
+use crate::model::{Only, RepoPath};
+use crate::os;
+
+pub struct Listener {
+    root: PathBuf,
+    reporter: Arc<Reporter>,
+    /// `None` once events have failed, and scans stand in for them.
+    watches: Option<DirWatches>,
+    only: Only,
+    pub pending: Pending,
+    /// Something in `.git` has changed.
+    pub has_git_news: bool,
+}
+
+impl Listener {
+    pub fn new(root: &Path, only: Only, settle: Duration, reporter: Arc<Reporter>) -> Self {
+        let pending = Pending::new(settle);
+        Self { root: root.into(), reporter, watches: None, only, pending, has_git_news: true }
+    }
+
+    pub(super) fn start(&mut self, sender: Sender<Message>) {
+        match DirWatches::start(&self.root, move |event| drop(sender.send(Message::Files(event)))) {
+            Ok(watches) => self.watches = Some(watches),
+            Err(error) => self.fall_back_to_scanning(&error),
+        }
+        self.renew_watches();
+    }
+
+    pub fn has_events(&self) -> bool {
+        self.watches.is_some()
+    }
+
+    pub fn limit_to(&mut self, only: Only) {
+        if std::mem::replace(&mut self.only, only) != self.only {
+            self.pending.note_everything();
+        }
+    }
+
+    fn change_watches(
+        &mut self,
+        change: fn(&mut DirWatches, &Only) -> notify::Result<Vec<RepoPath>>,
+    ) {
+        match self.watches.as_mut().map(|watches| change(watches, &self.only)) {
+            Some(Ok(dirs)) => self.pending.note_newly_watched(dirs),
+            Some(Err(error)) => self.fall_back_to_scanning(&error),
+            None => {}
+        }
+    }
+
+    /// Call after each batch of events.
+    pub fn renew_watches(&mut self) {
+        self.change_watches(DirWatches::renew);
+    }
+
+    /// Call before a scan of the whole folder.
+    pub fn follow_rules(&mut self) {
+        self.change_watches(DirWatches::follow_rules);
+    }
+
+    pub fn find_missed_writers(&mut self) {
+        for path in self.pending.find_missed_writers(&self.root) {
+            let write = EventKind::Modify(ModifyKind::Data(DataChange::Any));
+            self.note(&notify::Event::new(write).add_path(path));
+        }
+    }
+
+    pub fn hear(&mut self, event: notify::Result<notify::Event>) {
+        match event {
+            Ok(event) if event.need_rescan() => self.note_overflow(),
+            Ok(event) => self.note(&event),
+            Err(error) if matches!(error.kind, notify::ErrorKind::MaxFilesWatch) => {
+                self.fall_back_to_scanning(&error)
+            }
+            // Most often a directory that vanished before it could be watched.
+            Err(_) => self.pending.note_everything(),
+        }
+    }
+
+    fn fall_back_to_scanning(&mut self, cause: &notify::Error) {
+        self.watches = None;
+        self.pending.note_everything();
+        self.reporter.standing("events", [Failure {
+            error: format!("file events do not work here ({cause}), so the folder is scanned every few seconds instead"),
+            hint: "if there are too few inotify watches, raise fs.inotify.max_user_watches and start watch again".into(),
+        }]);
+    }
+
+    fn note_overflow(&mut self) {
+        self.watches.iter_mut().for_each(|watches| watches.doubt(RepoPath::root()));
+        self.pending.note_everything();
+        self.has_git_news = true;
+        self.reporter.standing("overflow", [Failure {
+            error: "file events came too fast and some were lost, so the whole folder is scanned instead".into(),
+            hint: "nothing is missed; a larger fs.inotify.max_queued_events avoids it".into(),
+        }]);
+    }
+
+    fn note(&mut self, event: &notify::Event) {
+        let in_folder =
+            |path: &Path| RepoPath::new(os::bytes_of(path.strip_prefix(&self.root).ok()?)).ok();
+        // Each half of a rename has come as an event of its own already.
+        if let [from, to] = &event.paths[..] {
+            if let Some((from, to)) = in_folder(from).zip(in_folder(to)) {
+                self.pending.follow_rename(&from, &to);
+            }
+            return;
+        }
+        let may_change_dirs = matches!(
+            event.kind,
+            EventKind::Create(CreateKind::Folder)
+                | EventKind::Remove(_)
+                | EventKind::Modify(ModifyKind::Name(_))
+        );
+        for path in &event.paths {
+            if let Ok(in_git) = path.strip_prefix(self.root.join(".git")) {
+                let is_ref = in_git.starts_with("refs") && in_git.ends_with(crate::branch::NAME);
+                self.has_git_news |=
+                    is_ref || ["config", "FETCH_HEAD"].iter().any(|name| in_git == Path::new(name));
+            } else if let Some(inside) = in_folder(path) {
+                if let Some(watches) = self.watches.as_mut().filter(|_| may_change_dirs) {
+                    watches.doubt(inside.clone());
+                }
+                self.pending.note(inside, path, event.kind);
+            }
+        }
+    }
+}
