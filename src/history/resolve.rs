@@ -5,8 +5,8 @@ use super::walk::walk;
 use crate::branch::Pack;
 use crate::error::{problem, refuse};
 use crate::model::{
-    Collisions, Content, Hash, Md5, Mode, Mtime, Name, Place, Record, Removal, RepoPath, Stored,
-    Version, VersionId, quote,
+    Collisions, Content, Hash, Md5, Mode, Mtime, Name, Place, Record, Removal, ReplicaId, RepoPath,
+    Stored, Version, VersionId, quote,
 };
 use crate::replay::{Listing, Live, Winner};
 use crate::state::Snapshot;
@@ -66,7 +66,7 @@ fn choose(snapshot: &Snapshot, contest: &Contest, replica: &str) -> Result<Optio
 fn won_without_a_version(
     snapshot: &Snapshot,
     contest: &Contest,
-    ids: &[crate::model::ReplicaId],
+    ids: &[ReplicaId],
 ) -> Result<bool> {
     let is_rival =
         |live: &Live| contest.copies.iter().any(|(_, copy)| copy.version.id == live.version.id);
@@ -195,6 +195,16 @@ impl Contest {
 
     pub fn path(&self) -> RepoPath {
         self.at.path()
+    }
+
+    /// The rival's author, if all that parts its version from that of `replica` is its executable bit.
+    pub fn executable_twin_of(&self, replica: ReplicaId) -> Option<ReplicaId> {
+        let (Some(shown), [(_, copy)]) = (&self.shown, &self.copies[..]) else { return None };
+        let (own, rival) = if shown.author == replica { (shown, copy) } else { (copy, shown) };
+        let blake3 = own.version.content.blake3;
+        let is_twin = (own.author, own.version.mode) == (replica, Mode::File)
+            && rival.version.look() == (blake3, Mode::Executable);
+        (is_twin && rival.author != replica).then_some(rival.author)
     }
 
     /// Those of the copies and of the file.

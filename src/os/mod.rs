@@ -11,6 +11,7 @@ mod files;
 mod holes;
 mod lock;
 mod paths;
+mod renaming;
 mod root;
 mod stat;
 mod system;

@@ -12,7 +12,7 @@ use rustix::io::Errno;
 use super::file_system::FileSystem;
 use super::volumes::{Volume, Volumes};
 use super::writers::{self, OpenFiles, Opened};
-use super::{Abilities, Kind, SparseWriter, Stamp, Stat, durable, failpoint};
+use super::{Abilities, Kind, SparseWriter, Stamp, Stat, durable, failpoint, renaming};
 use crate::model::{Mode, Mtime, RepoPath};
 
 /// A name in a directory, and what is known of it.
@@ -206,20 +206,13 @@ impl Root {
         let from_dir = self.dir(from.0)?;
         let other_dir = if from.0 == to.0 { None } else { Some(self.dir(to.0)?) };
         let to_dir = other_dir.as_ref().unwrap_or(&from_dir);
-        if !replace {
-            match fs::renameat_with(&from_dir, from.1, to_dir, to.1, RenameFlags::NOREPLACE) {
-                Err(Errno::INVAL | Errno::NOSYS) => {}
-                other => return Ok(other?),
-            }
-            // NFS and others lack that flag. A link refuses as surely, where links can be made.
-            if fs::linkat(&from_dir, from.1, to_dir, to.1, AtFlags::empty()).is_ok() {
-                return Ok(fs::unlinkat(&from_dir, from.1, AtFlags::empty())?);
-            }
-            if Stat::at(to_dir, to.1).is_ok() {
-                return Err(Errno::EXIST.into());
-            }
+        if replace {
+            return Ok(fs::renameat(&from_dir, from.1, to_dir, to.1)?);
         }
-        Ok(fs::renameat(&from_dir, from.1, to_dir, to.1)?)
+        match renaming::to_free_name((&from_dir, from.1), (to_dir, to.1)) {
+            Err(Errno::EXIST) if other_dir.is_none() => renaming::respell(&from_dir, from.1, to.1),
+            other => Ok(other?),
+        }
     }
 
     /// Exchanges two names in one directory, at once. Few foreign file systems can.

@@ -10,7 +10,7 @@ use super::{privacy, untracked_marks};
 use crate::branch::Pack;
 use crate::error::refuse;
 use crate::folder::is_mass_delete;
-use crate::history::{Change, Contest, Resolution, plan_undo};
+use crate::history::{Change, ConflictCopy, Contest, Resolution, plan_undo};
 use crate::model::notes::NewNotes;
 use crate::model::{Record, RepoPath};
 use crate::state::Transaction;
@@ -28,6 +28,26 @@ pub(super) fn amend(
     // Trimming reads what the update will need, so damage there shows before the entry is saved.
     let entry = Some(txn.append(pack, (records, notes), message, trim_backlog)?);
     Ok(CommitReport { entry, changes, ..CommitReport::default() })
+}
+
+/// Where files have no permissions, a new one is recorded as not executable for lack of knowing.
+/// That is no rival for a peer's equal file. Returns whether any of `new` were settled so.
+pub(super) fn yield_on_modes(txn: &mut Transaction, new: &mut Vec<ConflictCopy>) -> Result<bool> {
+    let (pack, mut records, mut open) = (txn.branch().new_pack(), Vec::new(), Vec::new());
+    for conflict in new.drain(..) {
+        let abilities = txn.disk().abilities_in(&conflict.path.parent().unwrap_or_default());
+        if abilities.is_ok_and(|abilities| !abilities.has_permissions)
+            && let Ok(contest) = Contest::at(txn, &conflict.path)
+            && let Some(rival) = contest.executable_twin_of(txn.id())
+        {
+            records.extend(contest.settle(txn, &Resolution::Keep(rival.to_string()), &*pack)?);
+        } else {
+            open.push(conflict);
+        }
+    }
+    *new = open;
+    let notes = privacy::inherit(txn, &records, &[]);
+    Ok(amend(txn, pack, (records, notes), "keep the executable bit")?.entry.is_some())
 }
 
 impl OpenReplica {

@@ -2,6 +2,7 @@
 
 use anyhow::Result;
 
+use super::amend::yield_on_modes;
 use super::due::Absent;
 use super::handle::OpenReplica;
 use super::report::MergeReport;
@@ -37,6 +38,9 @@ impl OpenReplica {
     ) -> Result<(MergeReport, Vec<String>)> {
         let refused = txn.take_in_candidates()?;
         let mut report = self.update_folder(txn, absent)?;
+        if !report.conflicts.is_empty() && yield_on_modes(txn, &mut report.conflicts)? {
+            report.then(self.update_folder(txn, absent)?);
+        }
         for (source, error) in &refused {
             report.failures.push(Failure::new(format_args!("cannot merge {source}"), error, ""));
         }

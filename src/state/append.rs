@@ -32,7 +32,7 @@ impl Transaction {
         let id = self.branch().write_entry(pack, before, &entry, self.name())?;
         let seen = self.log().newest().map(|newest| newest.time);
         self.snapshot.journal.offer(id, entry);
-        self.absorb(id, vec![Timed { time: header.timestamp, id, seen }])?;
+        self.absorb(id, vec![Timed { time: header.timestamp, id, seen }], true)?;
         before_saving(self)?;
         self.save()?;
         if !self.branch().move_tip(Some(before), id)? {

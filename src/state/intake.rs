@@ -90,7 +90,7 @@ impl Transaction {
             self.branch.write_union([ours, tip])?
         };
         self.arrived += timed.len();
-        self.absorb(joined, timed).map(Ok)
+        self.absorb(joined, timed, false).map(Ok)
     }
 
     /// Like [`Self::take_in`], but refuses the log of an unrelated folder.

@@ -75,19 +75,21 @@ pub fn unjoined_remotes(
     Ok(names.filter(|name| is_asked(name) && !is_joined(name)).collect())
 }
 
-/// The content of each version that the history has not replaced. `None` if it never had one.
+/// The content of each version that the history has not replaced. `None` if it has no record.
 fn last_contents(snapshot: &Snapshot, tip: CommitId) -> Result<Option<HashSet<Hash>>> {
     let (mut versions, mut replaced) = (HashMap::new(), HashSet::<VersionId>::new());
+    let mut has_records = false;
     for id in snapshot.branch().new_commits(tip, None)?.ids {
         // One that cannot be read gets its own refusal.
         let entry = snapshot.branch().read_entry(id).ok().flatten();
         for record in entry.iter().flat_map(|entry| &entry.records) {
+            has_records = true;
             versions.extend(record.version().map(|version| (version.id, version.content)));
             replaced.extend(record.was().map(|was| was.version));
         }
     }
     let last = versions.iter().filter(|(id, last)| last.size > 0 && !replaced.contains(id));
-    Ok((!versions.is_empty()).then(|| last.map(|(_, content)| content.blake3).collect()))
+    Ok(has_records.then(|| last.map(|(_, content)| content.blake3).collect()))
 }
 
 /// Whether it shares no entry and few files with our log, which is in use elsewhere.
@@ -104,7 +106,7 @@ fn is_unrelated(snapshot: &Snapshot, tip: CommitId, source: &str) -> Result<bool
     let listing = snapshot.listing_at(&RepoPath::root());
     let ours = listing.view().into_iter().map(|(_, file)| file.live.version.content);
     let ours: HashSet<Hash> = ours.filter(|c| c.size > 0).map(|c| c.blake3).collect();
-    // A log that has never had a file has nothing to mix.
+    // A log that has never had a file or directory has nothing to mix.
     if ours.is_empty() && last_contents(snapshot, snapshot.tip())?.is_none() {
         return Ok(false);
     }

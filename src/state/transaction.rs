@@ -48,6 +48,8 @@ struct Filing<'a> {
     new: HashMap<EntryId, Timed>,
     own_id: ReplicaId,
     backlog: &'a mut Backlog,
+    /// The entries were made just now, from this very folder.
+    is_appending: bool,
     has_private: bool,
 }
 
@@ -72,8 +74,7 @@ impl Filing<'_> {
                 private.remove(&id);
             }
             // A mark does not say where its file is.
-            self.backlog.is_everything |=
-                !private.is_empty() && entry.header.replica != self.own_id;
+            self.backlog.is_everything |= !private.is_empty() && !self.is_appending;
         }
     }
 }
@@ -140,12 +141,26 @@ impl Transaction {
     }
 
     /// Replays new entries, which bring the log to `tip`.
-    pub(super) fn absorb(&mut self, tip: CommitId, entries: Vec<Timed>) -> Result<()> {
+    pub(super) fn absorb(
+        &mut self,
+        tip: CommitId,
+        entries: Vec<Timed>,
+        is_appending: bool,
+    ) -> Result<()> {
         let own_id = self.id();
         let Snapshot { branch, rows, log, journal, .. } = &mut self.snapshot;
         let new = entries.iter().map(|timed| (timed.id, *timed)).collect();
         let (branch, backlog) = (&**branch, &mut self.backlog);
-        let mut filing = Filing { journal, branch, rows, new, own_id, backlog, has_private: false };
+        let mut filing = Filing {
+            journal,
+            branch,
+            rows,
+            new,
+            own_id,
+            backlog,
+            is_appending,
+            has_private: false,
+        };
         log.absorb(entries, &mut filing)?;
         if filing.has_private {
             branch.make_private()?;

@@ -11,7 +11,7 @@ use serde::de::DeserializeOwned;
 
 use super::FORMAT;
 use crate::error::{Hint, refuse};
-use crate::model::{Hash, ReplicaId, key_file};
+use crate::model::{Hash, ReplicaId, RepoPath, key_file};
 use crate::os;
 
 const NONCE_BYTES: usize = 24;
@@ -44,7 +44,13 @@ impl Secret {
             let mut file = tempfile::Builder::new().prefix(&name).rand_bytes(0).tempfile_in(dir)?;
             file.write_all(key_file::text(&self.0).as_bytes())?;
             os::durable::sync(file.as_file())?;
-            file.persist_noclobber(path)?;
+            let (top, own) =
+                (RepoPath::root(), path.file_name().context("the path names no file")?);
+            os::Root::open(dir)?.rename(
+                (&top, name.as_bytes()),
+                (&top, os::bytes_of(own)),
+                false,
+            )?;
             Ok(os::durable::sync_path(dir)?)
         };
         write()

@@ -36,6 +36,10 @@ enum Scene {
     Restore,
     Clone,
     Drop,
+    Untrack,
+    /// What a peer has untracked, made private and limited the folder to.
+    MergeUntracked,
+    Only,
 }
 
 struct Stage {
@@ -67,6 +71,14 @@ impl Stage {
             Scene::Restore => ("annexlog sync", "work/laptop", format!("restore --at {first}")),
             Scene::Clone => ("annexlog sync", "work/third", "-C .. clone hub.git third".into()),
             Scene::Drop => ("annexlog sync", "work/laptop", "drop large".into()),
+            Scene::Untrack => ("annexlog sync", "work/laptop", "untrack moved large".into()),
+            Scene::MergeUntracked => (
+                "chmod go= a new; annexlog commit; annexlog untrack moved edit
+                 annexlog init --only a b new moved edit; annexlog sync; git -C ../desktop fetch",
+                "work/desktop",
+                "merge".into(),
+            ),
+            Scene::Only => ("true", "work/laptop", "init --only new edit".into()),
         };
         work.sh(&format!(
             "cd laptop; {CHANGES}; {prepare}; mkdir ../third; cp -a ../../work ../../pristine"
@@ -141,7 +153,8 @@ fn stop_at_every_write(scene: Scene) {
             stage.check_recovery(&folder, &format!("{scene:?} with {variable}={step}"));
         }
         if !was_reached {
-            return assert!(step > 8, "{scene:?} wrote only {step} times");
+            let least = if let Scene::Only = scene { 2 } else { 8 };
+            return assert!(step > least, "{scene:?} wrote only {step} times");
         }
     }
 }
@@ -163,6 +176,9 @@ crash_tests! {
     restore_survives_a_stop_at_every_write: Restore,
     clone_survives_a_stop_at_every_write: Clone,
     drop_survives_a_stop_at_every_write: Drop,
+    untrack_survives_a_stop_at_every_write: Untrack,
+    a_peers_untrack_survives_a_stop_at_every_write: MergeUntracked,
+    a_limit_survives_a_stop_at_every_write: Only,
 }
 
 #[test]

@@ -13,17 +13,26 @@ use crate::servers::wait_until;
 pub enum Format {
     Ext4,
     Xfs,
+    Btrfs,
     /// Through FUSE, so `syncfs` does nothing and inode numbers are made up.
     Exfat,
+    /// Through FUSE too.
+    Ntfs,
 }
 
 impl Format {
+    pub fn has_modes(self) -> bool {
+        !matches!(self, Self::Exfat | Self::Ntfs)
+    }
+
     /// The command that makes it, and its type for `mount`.
     fn tools(self) -> (&'static str, &'static str) {
         match self {
             // Without the option, ext4 would make up for some syncs that are missing.
             Self::Ext4 => ("mkfs.ext4 -q", "ext4 -o noauto_da_alloc"),
             Self::Xfs => ("mkfs.xfs -q", "xfs"),
+            Self::Btrfs => ("mkfs.btrfs -q", "btrfs"),
+            Self::Ntfs => ("mkfs.ntfs -q --fast --force", "ntfs-3g"),
             Self::Exfat => ("mkfs.exfat", "exfat-fuse"),
         }
     }

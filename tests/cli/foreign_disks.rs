@@ -1,8 +1,12 @@
-//! File systems where `syncfs` does nothing and inode numbers are made up.
+//! Other file systems than the usual one, above all those that make up modes and inode numbers.
+
+use std::path::PathBuf;
 
 use crate::crashes::trace;
 use crate::disks::{Disk, Format};
 use crate::harness::*;
+use crate::real_world::RealWorld;
+use crate::story;
 
 /// Fails unless each temporary file whose name has `mark` is synced before it is renamed.
 /// Returns how many there were.
@@ -88,4 +92,108 @@ fn renumbering_blocks_no_update_and_records_nothing() {
     // Every file there looks executable, and a move must not make it so.
     laptop.sh("sleep 2.1; annexlog commit; mv stick/b stick/c");
     assert_eq!(laptop.commit(), ["moved stick/b => stick/c/"]);
+}
+
+#[test]
+fn a_copy_on_a_stick_joins_with_no_conflict_and_no_false_mode() {
+    let world = World::new();
+    let Some(_disk) = Disk::new(Format::Exfat, &world.folder("stick")) else { return };
+    let laptop = world.replica("laptop");
+    laptop.sh("echo 1 > plain; echo 2 > tool; chmod +x tool; annexlog sync; cp -r . ../stick/b");
+    let stick = world.folder("stick/b");
+    stick.sh("rm -r .git; echo 3 > new; annexlog init; git remote add origin ../../hub.git; annexlog sync");
+    stick.sh("echo 4 > tool; annexlog sync");
+    laptop.ok("sync");
+    assert_eq!(laptop.tree(), ["new=3\n", "plain=1\n", "tool*=4\n"]);
+    assert_eq!(stick.paths(), ["new*", "plain*", "tool*"]);
+}
+
+#[test]
+fn a_rename_of_case_alone_reaches_a_stick_and_comes_from_one() {
+    let world = World::new();
+    let Some(_disk) = Disk::new(Format::Exfat, &world.folder("stick")) else { return };
+    let (laptop, _) =
+        world.pair(&[("plan", "1"), ("dir/a", "2"), ("both", "3"), (".gitignore", "own")]);
+    world.top().sh("annexlog clone hub.git stick/b; touch stick/b/dir/own");
+    let stick = world.folder("stick/b");
+    laptop.sh("mv plan Plan; mv dir DIR; mv both Both; printf 4 > Both; annexlog sync");
+    stick.ok("sync");
+    assert_eq!(stick.tree()[1..], ["Both*=4", "DIR/", "DIR/a*=2", "DIR/own*=", "Plan*=1"]);
+    stick.sh("mv Plan aside; mv aside PLAN; annexlog sync");
+    laptop.ok("sync");
+    assert_eq!(laptop.paths(), [".gitignore", "Both", "DIR/", "DIR/a", "PLAN"]);
+}
+
+#[test]
+fn a_symlink_that_a_stick_cannot_hold_is_named_and_never_deleted() {
+    let world = World::new();
+    let Some(_disk) = Disk::new(Format::Exfat, &world.folder("stick")) else { return };
+    let laptop = world.replica("laptop");
+    laptop.sh("ln -s nowhere link; annexlog sync");
+    assert_says(world.top().fails("clone hub.git stick/b"), "this file system cannot hold");
+    world.folder("stick/b").sh("echo link > .annexlogignore; annexlog sync");
+    laptop.ok("sync");
+    assert!(laptop.has("link"));
+}
+
+#[test]
+fn a_vault_key_can_be_written_to_a_stick() {
+    let world = World::new();
+    let Some(_disk) = Disk::new(Format::Exfat, &world.folder("stick")) else { return };
+    world.replica("laptop").sh(
+        "echo 1 > a; annexlog commit; annexlog vault create v --key ../stick/key --need 1 ../1 ../2
+         annexlog vault push v; cd ..; annexlog vault restore back --key stick/key 2",
+    );
+    assert_eq!(
+        (world.folder("back").tree(), world.folder("stick").paths()),
+        (vec!["a=1\n".into()], vec!["key*".into()])
+    );
+}
+
+/// Plays the random stories with one of the first two replicas on the disk.
+struct WithGuest {
+    format: Format,
+    disk: PathBuf,
+}
+
+impl story::Stage for WithGuest {
+    fn world(&self, script: &story::Script) -> Box<dyn story::world::World> {
+        let guest = usize::from(script.lacks_birth_times);
+        Box::new(RealWorld::with_guest(1 - guest, self.format, &self.disk))
+    }
+
+    fn can_mount(&self) -> bool {
+        false
+    }
+
+    fn has_symlinks(&self) -> bool {
+        self.format != Format::Exfat
+    }
+}
+
+fn play_stories_on(format: Format) {
+    let world = World::new();
+    let Some(_disk) = Disk::new(format, &world.folder("disk")) else { return };
+    let stage = WithGuest { format, disk: world.path("disk") };
+    story::play_seeds(&stage, ("DISK_STORIES", 4), |work| work());
+}
+
+#[test]
+fn stories_pass_on_exfat() {
+    play_stories_on(Format::Exfat);
+}
+
+#[test]
+fn stories_pass_on_ntfs() {
+    play_stories_on(Format::Ntfs);
+}
+
+#[test]
+fn stories_pass_on_btrfs() {
+    play_stories_on(Format::Btrfs);
+}
+
+#[test]
+fn stories_pass_on_xfs() {
+    play_stories_on(Format::Xfs);
 }

@@ -20,7 +20,7 @@ pub struct RealWorld {
     mounts: Vec<PathBuf>,
     open: Vec<(usize, fs::File)>,
     /// The replica that is on a disk of another format.
-    guest: Option<(usize, Format)>,
+    guest: Option<(usize, Format, tempfile::TempDir)>,
 }
 
 fn repository(remote: Remote) -> String {
@@ -31,7 +31,7 @@ fn repository(remote: Remote) -> String {
     }
 }
 
-fn read_into(folder: &mut Folder, root: &Path, dir: &str) {
+fn read_into(folder: &mut Folder, (root, has_modes): (&Path, bool), dir: &str) {
     for entry in fs::read_dir(root.join(dir)).unwrap().map(Result::unwrap) {
         let (path, meta) =
             (join(dir, entry.file_name().to_str().unwrap()), entry.metadata().unwrap());
@@ -39,23 +39,22 @@ fn read_into(folder: &mut Folder, root: &Path, dir: &str) {
             let target = entry.path().read_link().unwrap();
             folder.add_file(&path, target.as_os_str().as_encoded_bytes(), Kind::Symlink);
         } else if meta.is_file() {
-            let is_plain = meta.permissions().mode() & 0o100 == 0;
+            let is_plain = !has_modes || meta.permissions().mode() & 0o100 == 0;
             let kind = if is_plain { Kind::Plain } else { Kind::Executable };
             folder.add_file(&path, &fs::read(entry.path()).unwrap(), kind);
         } else if path != ".git" {
             folder.add_dir(&path);
-            read_into(folder, root, &path);
+            read_into(folder, (root, has_modes), &path);
         }
     }
 }
 
 fn fill(mut file: fs::File, text: &str, kind: Kind) -> std::io::Result<()> {
     file.write_all(text.as_bytes())?;
-    file.set_permissions(fs::Permissions::from_mode(if kind == Kind::Plain {
-        0o644
-    } else {
-        0o755
-    }))
+    // Some file systems refuse, and the text still counts.
+    let bits = if kind == Kind::Plain { 0o644 } else { 0o755 };
+    let _ = file.set_permissions(fs::Permissions::from_mode(bits));
+    Ok(())
 }
 
 fn command_line(command: &Command) -> String {
@@ -122,6 +121,15 @@ impl RealWorld {
         Self { scratch, mounts: Vec::new(), open: Vec::new(), guest: None }
     }
 
+    pub fn with_guest(replica: usize, format: Format, disk: &Path) -> Self {
+        let (mut world, dir) = (Self::new(), tempfile::tempdir_in(disk).unwrap());
+        let point = world.scratch.folder(&replica_name(replica)).root;
+        let _ = fs::set_permissions(dir.path(), fs::Permissions::from_mode(0o755));
+        world.mount(&format!("--bind '{}'", dir.path().display()), point);
+        world.guest = Some((replica, format, dir));
+        world
+    }
+
     fn replica(&self, replica: usize) -> harness::Folder<'_> {
         harness::Folder { world: &self.scratch, root: self.scratch.path(&replica_name(replica)) }
     }
@@ -172,7 +180,7 @@ impl World for RealWorld {
 
     fn folder(&self, replica: usize) -> Folder {
         let mut folder = Folder::default();
-        read_into(&mut folder, &self.replica(replica).root, "");
+        read_into(&mut folder, (&self.replica(replica).root, self.has_modes(replica)), "");
         let config = git2::Config::open(&self.replica(replica).root.join(".git/config")).unwrap();
         let only = config.get_string("annexlog.only").unwrap_or("[]".into());
         folder.only = serde_json::from_str::<Vec<String>>(&only).unwrap().pop();
@@ -181,6 +189,10 @@ impl World for RealWorld {
 
     fn is_private(&self, replica: usize, path: &str) -> bool {
         self.replica(replica).root.join(path).symlink_metadata().unwrap().mode() & 0o077 == 0
+    }
+
+    fn has_modes(&self, replica: usize) -> bool {
+        self.guest.as_ref().is_none_or(|(guest, format, _)| *guest != replica || format.has_modes())
     }
 
     fn count_open(&self, replica: usize) -> usize {
@@ -207,11 +219,16 @@ impl World for RealWorld {
                     fs::Permissions::from_mode(meta.mode() & 0o700),
                 )
             }),
+            // FUSE would leave a file of its own in the folder when the user deletes this one.
+            FileOperation::HoldOpen(_) if !self.has_modes(replica) => return false,
             FileOperation::HoldOpen(path) => {
                 let file = fs::File::options().append(true).open(root.join(path));
                 file.map(|file| self.open.push((replica, file)))
             }
-            FileOperation::CloseAll => Ok(self.open.retain(|(holder, _)| *holder != replica)),
+            FileOperation::CloseAll => {
+                self.open.retain(|(holder, _)| *holder != replica);
+                Ok(())
+            }
             FileOperation::RemoveAll(path) => {
                 fs::remove_file(root.join(path)).or_else(|_| fs::remove_dir_all(root.join(path)))
             }

@@ -4,63 +4,12 @@ use std::fs::File;
 use std::io::Write;
 use std::time::{Duration, Instant};
 
-use rustix::process::{Pid, Signal, kill_process};
-use serde_json::Value;
+use rustix::process::Signal;
 
 use crate::harness::*;
 use crate::random_runs::random_change;
-use crate::servers::{Running, http_host, wait_until};
-
-struct Watcher {
-    process: Running,
-    output: std::path::PathBuf,
-}
-
-impl Watcher {
-    fn start(folder: &Folder<'_>, options: &str) -> Self {
-        Self::from(folder, folder.command(&format!("watch --json {options}")))
-    }
-
-    fn from(folder: &Folder<'_>, mut command: std::process::Command) -> Self {
-        let output = folder.root.with_extension("events");
-        command.stdout(File::create(&output).unwrap()).stderr(std::process::Stdio::null());
-        let watcher = Self { process: Running(command.spawn().unwrap()), output };
-        watcher.wait_for("started", 1);
-        watcher
-    }
-
-    fn events(&self, kind: &str) -> Vec<Value> {
-        let text = std::fs::read_to_string(&self.output).unwrap();
-        let lines = text.split_inclusive('\n').filter(|line| line.ends_with('\n'));
-        lines
-            .map(|line| serde_json::from_str::<Value>(line).unwrap())
-            .filter(|event| event["event"] == kind)
-            .collect()
-    }
-
-    fn wait_for(&self, kind: &str, count: usize) -> Vec<Value> {
-        wait_until(&format!("{count} `{kind}` events are in {:?}", self.output), || {
-            self.events(kind).len() >= count
-        });
-        self.events(kind)
-    }
-
-    fn signal(&self, signal: Signal) {
-        kill_process(Pid::from_child(&self.process.0), signal).unwrap();
-    }
-
-    fn stop(mut self, signal: Signal) {
-        self.signal(signal);
-        assert_eq!(self.process.0.wait().unwrap().code(), Some(0));
-        assert_eq!(self.events("stopped").len(), 1);
-    }
-}
-
-fn wait_for_file(folder: &Folder<'_>, item: &str) {
-    wait_until(&format!("{:?} has {item}", folder.root), || {
-        folder.tree().iter().any(|found| found == item)
-    });
-}
+use crate::servers::{http_host, wait_until};
+use crate::watcher::{Watcher, wait_for_file};
 
 #[test]
 fn changes_flow_both_ways_and_its_own_writes_cause_no_commit() {

@@ -205,7 +205,11 @@ impl Player<'_> {
         let fresh = self.machines[replicas.len()].folder.filled();
         for &at in &replicas {
             let held = self.comparable(at, &fresh);
-            if held != fresh {
+            let is_same = match self.world.has_modes(at) {
+                true => held == fresh,
+                false => held.without_modes() == fresh.without_modes(),
+            };
+            if !is_same {
                 return Err(format!("diverged: r{at} has {held:?}, and a new clone {fresh:?}"));
             }
         }

@@ -143,6 +143,13 @@ impl Folder {
         self.files().filter(|(_, file)| *file.content == *content).count()
     }
 
+    pub fn without_modes(&self) -> Self {
+        let mut plain = self.clone();
+        let files = plain.items.values_mut().flatten();
+        files.filter(|file| file.kind == Kind::Executable).for_each(|file| file.kind = Kind::Plain);
+        plain
+    }
+
     /// The same with each stub's file in its place.
     pub fn filled(&self) -> Self {
         let mut filled = self.clone();

@@ -76,6 +76,11 @@ pub trait Stage: Sync {
     fn world(&self, script: &Script) -> Box<dyn World>;
 
     fn can_mount(&self) -> bool;
+
+    /// Whether every replica can hold one.
+    fn has_symlinks(&self) -> bool {
+        true
+    }
 }
 
 fn judge(stage: &dyn Stage, script: &Script, diary: Option<&mut Vec<String>>) -> Verdict {
@@ -143,7 +148,8 @@ pub fn play_seeds(
             && let seed = next.fetch_add(1, Ordering::Relaxed)
             && seed < end
         {
-            let script = script(seed, stage.can_mount());
+            let mut script = script(seed, stage.can_mount());
+            script.steps.retain(|step| stage.has_symlinks() || !step.makes_symlink());
             if let Err(failure) = judge(stage, &script, None) {
                 failures.fetch_add(1, Ordering::Relaxed);
                 println!("{}", explain(stage, seed, script, failure));

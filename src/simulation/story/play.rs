@@ -90,7 +90,11 @@ impl<'a> Player<'a> {
     pub fn join(&mut self, birth: Birth) {
         let at = self.machines.len();
         let (birth, original) = match birth {
-            Birth::CopyOf(pick) if self.machines[pick % at].disk == Disk::None => {
+            // A copy of a folder with no modes would have made-up ones.
+            Birth::CopyOf(pick)
+                if self.machines[pick % at].disk == Disk::None
+                    && self.world.has_modes(pick % at) =>
+            {
                 self.machines[pick % at].has_twin = true;
                 (Birth::CopyOf(pick % at), Some(pick % at))
             }

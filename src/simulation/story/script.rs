@@ -126,6 +126,21 @@ pub struct Step {
     pub crash_after: Option<usize>,
 }
 
+impl Step {
+    pub fn makes_symlink(&self) -> bool {
+        use Edit::{Create, Furnish, Modify, SaveByRename};
+        matches!(
+            self.action,
+            Action::Edit(
+                Create(_, Content::Link(_))
+                    | Furnish(_, _, Content::Link(_))
+                    | Modify(_, Content::Link(_))
+                    | SaveByRename(_, Content::Link(_))
+            )
+        )
+    }
+}
+
 #[derive(Clone, Debug)]
 pub struct Script {
     pub lacks_birth_times: bool,

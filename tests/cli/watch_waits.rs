@@ -1,0 +1,241 @@
+//! What `watch` waits for, and what it must not keep others waiting for.
+
+use std::collections::BTreeSet;
+use std::fs::File;
+use std::io::Write;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use rustix::process::Signal;
+
+use crate::databases::{add, all_rows, create, open, rows_in};
+use crate::harness::*;
+use crate::servers::wait_until;
+use crate::watcher::{Watcher, wait_for_file};
+
+/// Once it has committed this, its first scan is over.
+fn start_settled(folder: &Folder<'_>) -> Watcher {
+    folder.write("first", "");
+    let watcher = Watcher::start(folder, "");
+    watcher.wait_for("pushed", 1);
+    watcher
+}
+
+fn count_watches(watcher: &Watcher) -> usize {
+    let infos = std::fs::read_dir(format!("/proc/{}/fdinfo", watcher.process.0.id())).unwrap();
+    let texts = infos.filter_map(|info| std::fs::read_to_string(info.ok()?.path()).ok());
+    texts.map(|text| text.matches("inotify wd").count()).sum()
+}
+
+/// Stops the writers even if the test fails.
+struct StopOnDrop<'a>(&'a AtomicBool);
+
+impl Drop for StopOnDrop<'_> {
+    fn drop(&mut self) {
+        self.0.store(true, Ordering::Relaxed);
+    }
+}
+
+#[test]
+#[cfg(debug_assertions)]
+fn a_file_that_only_grows_is_named_and_committed_as_far_as_it_has_come() {
+    for large_from in ["10MB", "100"] {
+        let world = World::new();
+        let (laptop, _) = world.pair(&[(".gitignore", "ignored.log")]);
+        laptop.ok(&format!("config large-files {large_from}"));
+        world.set("ANNEXLOG_HASTE", "100");
+        let (watcher, is_over) = (start_settled(&laptop), AtomicBool::new(false));
+        let mut logs =
+            ["meter.log", "ignored.log"].map(|name| File::create(laptop.root.join(name)).unwrap());
+        logs[0].write_all(&noise(1, 100_000)).unwrap();
+        std::thread::scope(|threads| {
+            let _stop = StopOnDrop(&is_over);
+            threads.spawn(|| {
+                while !is_over.load(Ordering::Relaxed) {
+                    logs.iter_mut().for_each(|log| log.write_all(b"1\n").unwrap());
+                    std::thread::sleep(Duration::from_micros(200));
+                }
+            });
+            assert_eq!(watcher.wait_for("waiting", 1)[0]["path"], "meter.log");
+            wait_until("status names it", || {
+                laptop.ok("status").contains("meter.log: its commit has waited for")
+            });
+            watcher.wait_for("committed", 3);
+            laptop.sh(
+                "annexlog cat meter.log > ../start; cmp -n $(wc -c < ../start) ../start meter.log",
+            );
+            assert!(world.top().bytes("start").len() > 100_000);
+        });
+        assert!(watcher.events("waiting").iter().all(|event| event["path"] == "meter.log"));
+    }
+}
+
+#[test]
+fn ignored_directories_get_no_watch_until_their_rule_goes() {
+    let world = World::new();
+    let (laptop, _) = world.pair(&[(".gitignore", "cache/\n"), ("kept/", "")]);
+    laptop.sh("mkdir -p cache/{1..100}");
+    let watcher = start_settled(&laptop);
+    laptop.sh("mkdir -p kept/cache/{1..100}; touch kept/new");
+    watcher.wait_for("committed", 2);
+    assert!(count_watches(&watcher) < 20);
+    laptop.write(".gitignore", "");
+    watcher.wait_for("committed", 3);
+    laptop.write("cache/50/file", "1");
+    assert_eq!(
+        changes(&watcher.wait_for("committed", 4)[3]["changes"]),
+        ["new_file cache/50/file"]
+    );
+    laptop.write(".gitignore", "cache/\n");
+    wait_until("the watches go", || count_watches(&watcher) < 20);
+}
+
+#[test]
+fn directories_made_or_moved_during_an_overflow_are_watched() {
+    let world = World::new();
+    let (laptop, _) = world.pair(&[("a", ""), ("b", ""), ("old/inner/", "")]);
+    let watcher = start_settled(&laptop);
+    let queue = std::fs::read_to_string("/proc/sys/fs/inotify/max_queued_events").unwrap();
+    watcher.signal(Signal::STOP);
+    for i in 0..queue.trim().parse::<usize>().unwrap() + 100 {
+        drop(File::options().write(true).open(laptop.root.join(["a", "b"][i % 2])));
+    }
+    laptop.sh("mkdir -p made/deep; mv old moved; mkdir old");
+    watcher.signal(Signal::CONT);
+    watcher.wait_for("committed", 2);
+    for (i, path) in ["made/deep/1", "moved/inner/2", "old/3"].into_iter().enumerate() {
+        laptop.write(path, path);
+        let committed = watcher.wait_for("committed", i + 3);
+        assert_eq!(changes(&committed[i + 2]["changes"]), [format!("new_file {path}")]);
+    }
+}
+
+#[test]
+fn a_move_during_the_wait_for_the_lock_stays_whole() {
+    let world = World::new();
+    let (laptop, _) = world.pair(&[("x/d/f", "1"), ("x/g", "2"), ("x/i", "4"), ("y/h", "3")]);
+    let _watcher = start_settled(&laptop);
+    laptop.sh("flock .git/annexlog/lock sh -c 'echo 22 > x/g; sleep 0.6; mv x/d x/i y'");
+    let expected = ["copied x/i => y/i", "deleted x/i", "modified x/g", "moved x/d => y/d/"];
+    wait_until("all is committed", || laptop.records().len() >= 12);
+    assert_eq!(Vec::from_iter(BTreeSet::from_iter(laptop.records().split_off(8))), expected);
+}
+
+#[test]
+fn a_large_file_that_has_moved_is_read_without_the_lock() {
+    let world = World::new();
+    let (laptop, _) = world.pair(&[("a/", ""), ("b/", "")]);
+    laptop.sh("annexlog config large-files 5k; seq 2000 > a/big; annexlog sync");
+    let watcher = start_settled(&laptop);
+    watcher.signal(Signal::STOP);
+    // It has no blocks, and would take hours to read.
+    laptop.sh("mv a/big b; rmdir a; truncate -s 4T b/big");
+    watcher.signal(Signal::CONT);
+    wait_until("status names it", || laptop.ok("status").contains("is being read"));
+    assert_eq!(watcher.events("committed").len(), 1);
+}
+
+#[test]
+fn the_stored_copy_of_a_large_file_that_is_to_go_is_read_without_the_lock() {
+    let world = World::new();
+    let (laptop, desktop) = world.pair(&[]);
+    laptop.sh("annexlog config large-files 5k; seq 2000 > big");
+    converge(&[&laptop, &desktop]);
+    let _watcher = start_settled(&desktop);
+    // Whoever opens the chunk now waits until this lease is given up.
+    let chunk = desktop.sh("find .git/annexlog-content/chunks -type f");
+    let leased = File::open(desktop.root.join(chunk.trim_end())).unwrap();
+    let handle = std::os::fd::AsRawFd::as_raw_fd(&leased);
+    const F_SETSIG: libc::c_int = 10;
+    // SAFETY: each request takes one int, and the handle is open.
+    let ask = |request, value: libc::c_int| unsafe { libc::fcntl(handle, request, value) };
+    wait_until("the lease is had", || {
+        ask(F_SETSIG, libc::SIGURG) + ask(libc::F_SETLEASE, libc::F_WRLCK) == 0
+    });
+    laptop.sh("rm big; printf 1 > note; annexlog sync");
+    wait_for_file(&desktop, "note=1");
+    wait_until("the chunk is asked for", || ask(libc::F_GETLEASE, 0) != libc::F_WRLCK);
+    assert_eq!(desktop.json("status")["behind"], 1);
+    drop(leased);
+    wait_until("it goes", || !desktop.has("big"));
+}
+
+#[test]
+fn a_change_arrives_by_itself_once_a_reader_has_closed_the_database() {
+    let world = World::new();
+    let (laptop, desktop) = world.pair(&[]);
+    create(&laptop, "stock", "DELETE");
+    converge(&[&laptop, &desktop]);
+    let watcher = start_settled(&desktop);
+    let reader = File::open(desktop.root.join("stock")).unwrap();
+    add(&open(&laptop, "stock"), "theirs");
+    laptop.ok("sync");
+    assert_eq!(watcher.wait_for("deferred", 1)[0]["reason"], "in_use");
+    drop(reader);
+    wait_until("it arrives", || desktop.tree() == laptop.tree());
+}
+
+/// Opens, writes and closes at random. Returns the rows that were saved.
+fn write_at_random(path: &std::path::Path, seed: u64, until: Instant) -> Vec<String> {
+    let (mut rng, mut saved) = (fastrand::Rng::with_seed(seed), Vec::new());
+    let mut pause = |most| std::thread::sleep(Duration::from_millis(rng.u64(..most)));
+    while Instant::now() < until {
+        let database = rusqlite::Connection::open(path).unwrap();
+        for _ in 0..1 + saved.len() % 4 {
+            let row = format!("{seed}-{}", saved.len());
+            if database.execute("INSERT INTO item VALUES (?1, randomblob(300))", [&row]).is_ok() {
+                saved.push(row);
+            }
+            pause(120);
+        }
+        drop(database);
+        pause(900);
+    }
+    saved
+}
+
+#[test]
+fn two_watchers_with_sqlite_writers_damage_no_version_and_lose_no_row() {
+    let world = World::new();
+    let (laptop, desktop) = world.pair(&[]);
+    create(&laptop, "logged", "WAL");
+    create(&laptop, "journalled", "DELETE");
+    converge(&[&laptop, &desktop]);
+    let watchers = [&laptop, &desktop].map(|folder| Watcher::start(folder, "--interval 1s"));
+    let until = Instant::now() + Duration::from_secs(rounds("SQLITE_SECONDS", 5));
+    let paths =
+        [&laptop, &desktop].map(|it| ["logged", "journalled"].map(|name| it.root.join(name)));
+    let saved: BTreeSet<String> = std::thread::scope(|threads| {
+        let writers = (0..).zip(paths.as_flattened());
+        let writers =
+            writers.map(|(seed, path)| threads.spawn(move || write_at_random(path, seed, until)));
+        Vec::from_iter(writers).into_iter().flat_map(|writer| writer.join().unwrap()).collect()
+    });
+    let is_at_rest = |folder: &&Folder<'_>| {
+        let status = folder.json("status");
+        changes(&status["changes"]).is_empty()
+            && folder.tip() == laptop.tip()
+            && status["behind"] == 0
+    };
+    wait_until("both are at rest", || [&laptop, &desktop].iter().all(is_at_rest));
+    watchers.into_iter().for_each(|watcher| watcher.stop(Signal::TERM));
+    converge(&[&laptop, &desktop]);
+    assert_eq!(all_rows(&laptop), saved);
+    let (hub, mut versions) = (git2::Repository::open(world.path("hub.git")).unwrap(), 0);
+    for commit in laptop.git("rev-list annexlog").lines() {
+        let Ok(entry) = hub.revparse_single(&format!("{commit}:entry.json")) else { continue };
+        let entry: serde_json::Value =
+            serde_json::from_slice(entry.as_blob().unwrap().content()).unwrap();
+        for blob in entry["records"]
+            .as_array()
+            .unwrap()
+            .iter()
+            .filter_map(|it| it["version"]["blob"].as_str())
+        {
+            rows_in(&world, hub.find_blob(blob.parse().unwrap()).unwrap().content());
+            versions += 1;
+        }
+    }
+    assert!(versions > 4);
+    println!("{} rows, {versions} versions, {:?}", saved.len(), laptop.paths());
+}

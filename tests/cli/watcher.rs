@@ -1,0 +1,60 @@
+//! A running `watch`, and what it has reported.
+
+use std::fs::File;
+
+use rustix::process::{Pid, Signal, kill_process};
+use serde_json::Value;
+
+use crate::harness::*;
+use crate::servers::{Running, wait_until};
+
+pub struct Watcher {
+    pub process: Running,
+    output: std::path::PathBuf,
+}
+
+impl Watcher {
+    pub fn start(folder: &Folder<'_>, options: &str) -> Self {
+        Self::from(folder, folder.command(&format!("watch --json {options}")))
+    }
+
+    pub fn from(folder: &Folder<'_>, mut command: std::process::Command) -> Self {
+        let output = folder.root.with_extension("events");
+        command.stdout(File::create(&output).unwrap()).stderr(std::process::Stdio::null());
+        let watcher = Self { process: Running(command.spawn().unwrap()), output };
+        watcher.wait_for("started", 1);
+        watcher
+    }
+
+    pub fn events(&self, kind: &str) -> Vec<Value> {
+        let text = std::fs::read_to_string(&self.output).unwrap();
+        let lines = text.split_inclusive('\n').filter(|line| line.ends_with('\n'));
+        lines
+            .map(|line| serde_json::from_str::<Value>(line).unwrap())
+            .filter(|event| event["event"] == kind)
+            .collect()
+    }
+
+    pub fn wait_for(&self, kind: &str, count: usize) -> Vec<Value> {
+        wait_until(&format!("{count} `{kind}` events are in {:?}", self.output), || {
+            self.events(kind).len() >= count
+        });
+        self.events(kind)
+    }
+
+    pub fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(&self.process.0), signal).unwrap();
+    }
+
+    pub fn stop(mut self, signal: Signal) {
+        self.signal(signal);
+        assert_eq!(self.process.0.wait().unwrap().code(), Some(0));
+        assert_eq!(self.events("stopped").len(), 1);
+    }
+}
+
+pub fn wait_for_file(folder: &Folder<'_>, item: &str) {
+    wait_until(&format!("{:?} has {item}", folder.root), || {
+        folder.tree().iter().any(|found| found == item)
+    });
+}
