@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use anyhow::Result;
 
 use super::amend::amend;
+use super::due::Absent;
 use super::handle::{OpenReplica, Updates};
 use super::report::CommitReport;
 use super::survey::check_committed;
@@ -115,6 +116,10 @@ fn untrack(txn: &mut Transaction, paths: &[RepoPath]) -> Result<CommitReport> {
 
 impl OpenReplica {
     pub fn untrack(&self, paths: &[RepoPath]) -> Result<CommitReport> {
-        self.record_and_update(Updates::AfterAnEntry, |txn| untrack(txn, paths))
+        self.record_and_update(Updates::AfterAnEntry, |txn| {
+            // It goes by the ignore files on disk, which a stopped `untrack` may have left behind.
+            let merge = self.update_folder(txn, Absent::Stub)?;
+            Ok(CommitReport { merge, ..untrack(txn, paths)? })
+        })
     }
 }

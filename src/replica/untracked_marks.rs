@@ -6,10 +6,17 @@ use crate::state::Transaction;
 
 /// A file can outlive its `untrack`, as by a peer's rename. Whoever then changes it wants it tracked.
 pub(super) fn lift(txn: &Transaction, records: &[Record]) -> NewNotes {
-    let known = records.iter().filter(|record| record.was().or(record.renamed()).is_some());
-    let marked =
-        known.filter_map(Record::subject).filter(|id| txn.marks().has(Mark::Untracked, *id));
-    marked.map(|id| (Mark::Untracked.key(id), false.to_string())).collect()
+    let survivor = |record: &Record| {
+        let file = record.renamed().or(record.was())?.file;
+        let at = match record {
+            Record::Copied(copy) if copy.rename => &copy.from,
+            _ => record.place(),
+        };
+        let dir = at.dir.filter(|_| txn.marks().has(Mark::Untracked, file))?;
+        let shown = txn.tree().slot(txn.tree().resolve(dir)?, &at.name)?.shown?;
+        (shown.file == file).then(|| (Mark::Untracked.key(file.into()), false.to_string()))
+    };
+    records.iter().filter_map(survivor).collect()
 }
 
 /// For the `records` that undo `entry`. Undoing the undo of an `untrack` untracks again.

@@ -18,6 +18,8 @@ const LONGEST_BURST: Duration = Duration::from_secs(1);
 /// Deletions get longer, so that the guard against mass deletion sees them together.
 const LONGEST_BURST_OF_DELETIONS: Duration = Duration::from_secs(60);
 
+/// When to find out whether a file that is being written is one to wait for.
+const FIRST_LOOK_AFTER: Duration = Duration::from_secs(5);
 /// How often to look at what is waiting, unless looking takes long.
 const LOOK_AGAIN_AFTER: Duration = Duration::from_secs(2);
 
@@ -86,7 +88,7 @@ impl Pending {
 
     /// Has a commit come even with no event. The last one `took` so long.
     pub fn look_again(&mut self, took: Duration) {
-        let pause = (took * 20).clamp(LOOK_AGAIN_AFTER, OPEN_FILE_PATIENCE);
+        let pause = (took * 20).clamp(LOOK_AGAIN_AFTER, FIRST_LOOK_AFTER);
         self.next_look.get_or_insert(Instant::now() + hastened(pause));
     }
 
@@ -108,9 +110,9 @@ impl Pending {
             _ => false,
         };
         if is_open {
-            if self.open.insert(path, Instant::now()).is_none() {
-                self.look_again(Duration::ZERO);
-            }
+            // Not too soon, since it may be an ignored log that is written all day.
+            self.next_look.get_or_insert(Instant::now() + hastened(FIRST_LOOK_AFTER));
+            self.open.insert(path, Instant::now());
             return;
         }
         // A move may lead out of the folder, as to the trash. If not, `follow_rename` comes next.

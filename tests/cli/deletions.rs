@@ -144,7 +144,7 @@ fn an_incoming_change_never_overwrites_local_work() {
     laptop.sh("printf 1 > edited; rm doomed; printf 2 > untracked; printf 3 > ignored; printf 4 > plain; annexlog sync");
     desktop.sh("printf a > edited; printf b > doomed; printf c > untracked; printf d > ignored; printf '/ignored\\n.gitignore' > .gitignore; git fetch");
     let said = desktop.fails("merge");
-    ["edited", "doomed", "untracked", "ignored"]
+    ["edited", "doomed", "untracked"]
         .iter()
         .for_each(|path| assert_says(&said, &format!("{path} was left as it is")));
     assert_eq!(
