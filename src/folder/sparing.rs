@@ -21,9 +21,7 @@ fn is_users_own(file: &Tracked) -> bool {
 
 fn is_left_alone(rules: &mut LiveRules<'_>, index: &Index, path: &RepoPath) -> bool {
     let behind = path.split().map(|(dir, name)| dir.join(&stub::name_behind(&name)));
-    let is_covered =
-        behind.is_some_and(|path| rules.covers(&path, index) || index.held_back.hides(&path));
-    is_covered || index.held_back.hides(path)
+    behind.iter().chain([path]).any(|path| rules.covers(path, index) || index.held_back.hides(path))
 }
 
 /// How many paths an update would have to change.
@@ -65,30 +63,39 @@ impl Updater<'_> {
     }
 
     fn spare_from_removal(&mut self, rules: &mut LiveRules<'_>, plan: &mut Plan) {
-        if plan.remove.is_empty() {
-            return;
+        // A file that has outlived its `untrack` is changed and renamed like any other.
+        let surviving = plan.put.iter().map(|put| put.file.file);
+        let surviving: HashSet<_> = surviving.filter(|id| self.wanted.is_untracked(*id)).collect();
+        let wanted = self.wanted;
+        let is_untracked = |file: &Tracked| {
+            !file.is_stub() && wanted.is_untracked(file.file) && !surviving.contains(&file.file)
+        };
+        for Put { dir, name, supersedes, .. } in &plan.put {
+            for name in [name].into_iter().chain(supersedes) {
+                if self.index.get(dir, name).is_some_and(is_untracked) {
+                    self.forget(rules, dir, name);
+                }
+            }
         }
-        let moving: HashSet<_> = plan.put.iter().map(|put| put.file.file).collect();
         plan.remove.retain(|(dir, name)| {
             let Some(file) = self.index.get(dir, name) else { return false };
-            let is_covered = rules.covers_file(dir, name, Some(file));
-            let is_untracked = !file.is_stub()
-                && self.wanted.is_untracked(file.file)
-                && !moving.contains(&file.file);
-            if !is_untracked && !(is_covered && is_users_own(file)) {
-                return true;
-            }
-            if !is_untracked {
+            if !is_untracked(file) {
+                if !is_users_own(file) || !rules.covers_file(dir, name, Some(file)) {
+                    return true;
+                }
                 self.result.left_alone.push(dir.join(name));
             }
-            // A rule that covers a conflict copy only by way of its file does so no longer.
-            if !rules.covers_file(dir, name, None) {
-                self.hold(dir, name);
-            }
-            self.index.set(dir, name, None);
-            self.touch(dir, name);
+            self.forget(rules, dir, name);
             false
         });
+    }
+
+    fn forget(&mut self, rules: &mut LiveRules<'_>, dir: &RepoPath, name: &Name) {
+        if !rules.covers_file(dir, name, None) {
+            self.hold(dir, name);
+        }
+        self.index.set(dir, name, None);
+        self.touch(dir, name);
     }
 
     fn would_replace_ignored(&self, rules: &mut LiveRules<'_>, put: &Put) -> bool {

@@ -152,7 +152,7 @@ impl Updater<'_> {
             return Err(Obstacle::Unsupported.into());
         }
         // If the user has edited, moved or deleted the other form, that is for a commit to record.
-        if let Some(other) = supersedes
+        if let Some(other) = supersedes.as_ref().filter(|it| self.index.get(dir, it).is_some())
             && self.prove_leaving(dir, other)?.is_none()
             && self.disk.stat((dir, name.as_bytes()))?.is_none()
         {

@@ -72,6 +72,7 @@ impl Outcome {
 
     fn with_merge(mut self, merge: MergeReport) -> Self {
         self.merged += merge.entries;
+        self.has_left_alone |= !merge.folder.left_alone.is_empty();
         for blocked in merge.folder.blocked {
             self.complain(&format!("{}: {}", blocked.path, blocked.detail));
         }

@@ -41,5 +41,19 @@ impl story::Stage for MemoryStage {
 
 #[test]
 fn replicas_converge_and_lose_nothing() {
-    story::play_seeds(&MemoryStage, ("SEEDS", 1000), |work| on_one_thread(work));
+    story::play_seeds(&MemoryStage, 0, ("SEEDS", 1000), |work| on_one_thread(work));
+}
+
+#[test]
+fn sprinkled_seeds_do_so_too() {
+    let first = story::FIRST_SPRINKLED_SEED;
+    story::play_seeds(&MemoryStage, first, ("SEEDS", 300), |work| on_one_thread(work));
+}
+
+/// Each has shown a fault that needs too many steps for a case of its own.
+#[test]
+fn rare_seeds_stay_clean() {
+    for seed in [468_718, 553_352] {
+        story::play_seeds(&MemoryStage, seed, ("SEEDS", 1), |work| on_one_thread(work));
+    }
 }

@@ -70,10 +70,12 @@ impl Filing<'_> {
         }
         if !private.is_empty() {
             self.has_private = true;
-            for id in entry.records.iter().filter_map(Record::subject) {
+            let new = entry.records.iter().filter(|it| it.was().or(it.renamed()).is_none());
+            let new = new.filter(|record| !matches!(record, Record::Moved { .. }));
+            for id in new.filter_map(Record::subject) {
                 private.remove(&id);
             }
-            // A mark does not say where its file is.
+            // A mark does not say where its file is, unless that is new.
             self.backlog.is_everything |= !private.is_empty() && !self.is_appending;
         }
     }

@@ -175,7 +175,9 @@ fn play_stories_on(format: Format) {
     let world = World::new();
     let Some(_disk) = Disk::new(format, &world.folder("disk")) else { return };
     let stage = WithGuest { format, disk: world.path("disk") };
-    story::play_seeds(&stage, ("DISK_STORIES", 4), |work| work());
+    for first in [0, story::FIRST_SPRINKLED_SEED] {
+        story::play_seeds(&stage, first, ("DISK_STORIES", 3), |work| work());
+    }
 }
 
 #[test]

@@ -56,15 +56,24 @@ impl story::Stage for RealStage {
 }
 
 /// Runs itself again with mounts of its own, where the system allows that.
-#[test]
-fn random_stories_lose_nothing_and_end_with_identical_folders() {
+fn play_stories(test: &str, first: u64) {
     const INSIDE: &str = "ANNEXLOG_TEST_HAS_OWN_MOUNTS";
     let can_mount = std::env::var_os(INSIDE).is_some();
     if can_mount || with_mounts(&World::new().top(), "true").is_none() {
-        return story::play_seeds(&RealStage { can_mount }, ("STORIES", 12), |work| work());
+        return story::play_seeds(&RealStage { can_mount }, first, ("STORIES", 12), |work| work());
     }
     let mut again = Command::new("unshare");
     again.arg("-rm").arg(std::env::current_exe().unwrap()).env(INSIDE, "1");
-    let run = Run::of(again.args(["random_runs::random_stories", "--nocapture"]));
+    let run = Run::of(again.args([test, "--nocapture"]));
     assert_says(run.ok(), "1 passed");
+}
+
+#[test]
+fn random_stories_lose_nothing_and_end_with_identical_folders() {
+    play_stories("random_runs::random_stories", 0);
+}
+
+#[test]
+fn sprinkled_stories_do_so_too() {
+    play_stories("random_runs::sprinkled_stories", story::FIRST_SPRINKLED_SEED);
 }

@@ -195,6 +195,10 @@ impl Player<'_> {
         if self.has_damaged_stores {
             self.repair_stores()?;
         }
+        if self.has_private {
+            // A replica notes in its turn that a private directory has been joined with another.
+            self.sync_all()?;
+        }
         let replicas = Vec::from_iter(self.everyone());
         for &at in &replicas {
             self.check_rest(at)?;
@@ -213,7 +217,9 @@ impl Player<'_> {
                 return Err(format!("diverged: r{at} has {held:?}, and a new clone {fresh:?}"));
             }
         }
-        self.check_privacy(replicas.len())?;
+        if self.has_private {
+            self.check_privacy(replicas.len())?;
+        }
         self.oracle.check_end(&fresh)?;
         self.check_large_files(replicas.len())
     }

@@ -340,12 +340,14 @@ impl Generator {
     }
 }
 
-/// Adds actions that hold files back or up, to one script in three. They have a generator of their
-/// own, so that the other scripts of a seed stay as they are.
+/// From this seed on, a script also untracks, limits the folder, holds files open or makes them
+/// private. The oracle must excuse more after some of those, so the lower seeds do without.
+pub const FIRST_SPRINKLED_SEED: u64 = 1_000_000_000;
+
 fn sprinkle(steps: &mut Vec<Step>, seed: u64) {
     let mut rng = Rng::with_seed(!seed);
     let first = steps.iter().position(|step| matches!(step.action, Action::Join(_))).unwrap_or(0);
-    let kind = rng.u8(..12);
+    let kind = rng.u8(..4);
     for _ in 0..rng.usize(1..5) {
         let (pick, at) = (rng.usize(..60), rng.usize(first + 1..=steps.len()));
         let action = match (kind, rng.u8(..4)) {
@@ -354,8 +356,7 @@ fn sprinkle(steps: &mut Vec<Step>, seed: u64) {
             (1, _) => Action::Only(Some(pick)),
             (2, 0) => Action::CloseAll,
             (2, _) => Action::HoldOpen(pick),
-            (3, _) => Action::MakePrivate(pick),
-            _ => return,
+            _ => Action::MakePrivate(pick),
         };
         // It takes its clock and its crash from the step before it.
         steps.insert(at, Step { replica: rng.usize(..60), action, ..steps[at - 1] });
@@ -380,6 +381,8 @@ pub fn script(seed: u64, can_mount: bool) -> Script {
     for _ in 0..generator.rng.usize(6..22) {
         generator.go_on();
     }
-    sprinkle(&mut generator.steps, seed);
+    if seed >= FIRST_SPRINKLED_SEED {
+        sprinkle(&mut generator.steps, seed);
+    }
     Script { lacks_birth_times, steps: generator.steps }
 }

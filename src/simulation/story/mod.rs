@@ -19,7 +19,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::atomic::{AtomicU64, Ordering};
 
 use folder::Folder;
-pub use generate::script;
+pub use generate::{FIRST_SPRINKLED_SEED, script};
 use play::Player;
 pub use script::Script;
 use script::{Action, Step};
@@ -133,14 +133,15 @@ fn number(variable: &str, default: u64) -> u64 {
     std::env::var(variable).map_or(default, |text| text.parse().unwrap())
 }
 
-/// Plays as many seeds as the variable says, on all cores, and panics with the shrunk failures.
+/// Plays as many seeds from `first` as the variable says, on all cores, and panics with the shrunk failures.
 /// Each worker runs inside `host`.
 pub fn play_seeds(
     stage: &dyn Stage,
+    first: u64,
     (variable, default): (&str, u64),
     host: fn(&mut (dyn FnMut() + Send)),
 ) {
-    let (first, most_failures) = (number("FIRST_SEED", 0), number("FAILURES", 1));
+    let (first, most_failures) = (number("FIRST_SEED", first), number("FAILURES", 1));
     let end = first + number(variable, default);
     let (next, failures) = (AtomicU64::new(first), AtomicU64::new(0));
     let mut work = || {

@@ -50,6 +50,9 @@ pub struct Oracle {
     pub has_ignore_rules: bool,
     /// From then on, a clone may lack any file, and a large one may be left in the stores alone.
     has_untracked: bool,
+    /// Contents that left a folder in an update which could not put everything in its place. An
+    /// `untrack` may then find them in the log alone.
+    in_transit: BTreeSet<Text>,
 }
 
 /// What an undo must bring back. A conflict copy may come back in another replica's name.
@@ -207,6 +210,10 @@ impl Oracle {
         }
         self.memory(replica).has_crashed |= outcome.has_crashed;
         self.check_uncommitted_work(before, after)?;
+        if outcome.has_left_alone || !outcome.is_complete {
+            let gone = before.files().filter(|(_, file)| after.count(&file.content) == 0);
+            self.in_transit.extend(gone.map(|(_, file)| file.content.clone()));
+        }
         match command {
             Command::Undo => self.judge_undo(replica, outcome, before, after)?,
             Command::Restore { .. } => self.note_edit(replica, (before, after), &[]),
@@ -539,7 +546,8 @@ impl Oracle {
 
     /// [`Self::check_log`] holds the others to being in the log.
     fn must_be_in_sight(&self, content: &str) -> bool {
-        let may_be_stored_only = self.has_untracked && is_large(content);
+        let may_be_stored_only =
+            self.has_untracked && (is_large(content) || self.in_transit.contains(content));
         !self.given_up.contains(content)
             && !self.crossings.may_have_hidden(content)
             && !may_be_stored_only

@@ -44,6 +44,7 @@ pub struct Player<'a> {
     pub machines: Vec<Machine>,
     pub has_stranger: bool,
     pub has_damaged_stores: bool,
+    pub has_private: bool,
     /// Leaves out each `status` that has nothing to repair.
     pub skips_reads: bool,
     /// What happened, in words, if anyone wants to know.
@@ -61,6 +62,7 @@ impl<'a> Player<'a> {
             machines: Vec::new(),
             has_stranger: false,
             has_damaged_stores: false,
+            has_private: false,
             skips_reads: false,
             diary: None,
             clock: 1000,
@@ -383,7 +385,8 @@ impl<'a> Player<'a> {
             }
             Action::MakePrivate(pick) => {
                 if let Some(path) = self.own_path(at, pick, true) {
-                    self.world.operate(at, FileOperation::MakePrivate(&path));
+                    self.tell(|| format!("    r{at} makes {path} private"));
+                    self.has_private |= self.world.operate(at, FileOperation::MakePrivate(&path));
                 }
             }
             Action::HoldOpen(pick) => {

@@ -114,6 +114,8 @@ pub struct Outcome {
     /// How many entries it took in.
     pub merged: usize,
     pub held_back: Vec<String>,
+    /// It has named paths that stay behind the log, since they are ignored.
+    pub has_left_alone: bool,
     /// For the reader of a failure.
     pub complaints: String,
 }
