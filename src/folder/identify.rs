@@ -1,6 +1,6 @@
 //! Finds out what each scanned file holds. It reads only those that the index cannot vouch for.
 
-use std::collections::{HashMap, HashSet};
+use std::collections::HashMap;
 use std::io::{self, Read};
 use std::sync::OnceLock;
 
@@ -9,13 +9,13 @@ use rayon::prelude::*;
 
 use super::databases;
 use super::disk::{At, ReadDisk};
-use super::files::{Files, Fingerprint};
 use super::found::{Found, FoundFile, Seen, Skip, Skipped};
 use super::index::{Index, TrackedDir};
+use super::known::{Departed, Known};
 use super::stub;
 use super::tracked::Tracked;
 use crate::model::{Content, Hash, Mode, Mtime, Name, RepoPath, key_file};
-use crate::os::{Identity, Kind, Stamp};
+use crate::os::{Kind, Stamp};
 use crate::progress::{Progress, Task, Unit};
 
 const ATTEMPTS: usize = 3;
@@ -64,39 +64,6 @@ struct Reader<'a> {
     task: Box<dyn Task>,
 }
 
-/// Finds a content among the tracked files, and reads only directories that may have it.
-struct Known<'a> {
-    /// In order, each with its directory's place in `dirs`.
-    fingerprints: Vec<(Fingerprint, u32)>,
-    dirs: Vec<(&'a Files, OnceLock<HashMap<Hash, &'a Content>>)>,
-}
-
-impl<'a> Known<'a> {
-    fn new(index: &'a Index) -> Self {
-        let (mut fingerprints, mut dirs) = (Vec::new(), Vec::new());
-        for (number, dir) in (0..).zip(index.dirs.values()) {
-            fingerprints.extend(dir.files.summary().fingerprints.iter().map(|own| (*own, number)));
-            dirs.push((&dir.files, OnceLock::new()));
-        }
-        fingerprints.sort_unstable_by_key(|(fingerprint, _)| u32::from_be_bytes(*fingerprint));
-        Self { fingerprints, dirs }
-    }
-
-    fn find_small(&self, blake3: Hash) -> Option<Content> {
-        let sought = blake3.prefix();
-        let first = self.fingerprints.partition_point(|(other, _)| *other < sought);
-        let mut same = self.fingerprints[first..].iter().take_while(|(other, _)| *other == sought);
-        same.find_map(|(_, number)| {
-            let (files, small) = &self.dirs[*number as usize];
-            let small = small.get_or_init(|| {
-                let contents = files.values().map(|file| &file.version.content);
-                contents.filter(|c| c.manifest().is_none()).map(|c| (c.blake3, c)).collect()
-            });
-            small.get(&blake3).map(|content| **content)
-        })
-    }
-}
-
 /// Tells a failure to read the user's file, which skips it, from a failure to store it, which
 /// ends the commit.
 struct Watched<'a> {
@@ -121,34 +88,6 @@ impl Read for Watched<'_> {
 /// A smaller one must be looked at first, since it may be a stub or a key file.
 fn is_surely_large(stamp: &Stamp, intake: &dyn Intake) -> bool {
     stamp.size > key_file::MOST_BYTES as u64 && stamp.size >= intake.large_from()
-}
-
-/// The large files that are no longer where the index has them.
-#[derive(Default)]
-struct Departed {
-    identities: HashSet<Identity>,
-    sizes: HashSet<u64>,
-}
-
-impl Departed {
-    fn find(disk: &dyn ReadDisk, index: &Index) -> Self {
-        let mut departed = Self::default();
-        for (dir, name, file) in index.files_where(|summary| summary.large > 0) {
-            let is_in_place = || {
-                let stat = disk.stat((dir, name.as_bytes())).ok().flatten();
-                stat.is_some_and(|stat| stat.stamp.identity == file.stamp.identity)
-            };
-            if file.version.content.manifest().is_some() && !is_in_place() {
-                departed.identities.insert(file.stamp.identity);
-                departed.sizes.insert(file.stamp.size);
-            }
-        }
-        departed
-    }
-
-    fn may_include(&self, stamp: &Stamp) -> bool {
-        self.identities.contains(&stamp.identity) || self.sizes.contains(&stamp.size)
-    }
 }
 
 fn as_tracked(tracked: &Tracked) -> Seen {

@@ -17,6 +17,7 @@ mod identify;
 mod ignore_edit;
 mod ignore_rules;
 mod index;
+mod known;
 mod letting_go;
 mod live_rules;
 #[cfg(test)]

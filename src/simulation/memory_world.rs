@@ -72,7 +72,11 @@ impl Outcome {
 
     fn with_merge(mut self, merge: MergeReport) -> Self {
         self.merged += merge.entries;
-        self.has_left_alone |= !merge.folder.left_alone.is_empty();
+        merge
+            .folder
+            .left_alone
+            .iter()
+            .for_each(|path| self.complain(&format!("{path} left alone")));
         for blocked in merge.folder.blocked {
             self.complain(&format!("{}: {}", blocked.path, blocked.detail));
         }

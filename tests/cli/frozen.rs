@@ -44,6 +44,18 @@ fn a_branch_a_stub_and_a_store_of_format_1_open() {
 }
 
 #[test]
+fn a_branch_of_format_11_opens() {
+    let world = World::new();
+    let bundle = format!("'{FIXTURES}/format-11/branch.bundle'");
+    world.folder("hub.git").git(&format!("fetch -q {bundle} annexlog:annexlog"));
+    let laptop = world.clone("laptop");
+    let names = laptop.sh("ls -A data | xargs; stat -c %a data/key");
+    assert_eq!(names, ".annexlogignore dir dropped.annexlog gone key mine\n600\n");
+    laptop.sh("touch outside data/untracked; annexlog fsck");
+    laptop.assert_clean();
+}
+
+#[test]
 fn a_vault_and_a_key_file_of_format_1_open() {
     let world = World::new();
     let sample = sample(&world);

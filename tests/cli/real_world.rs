@@ -96,11 +96,10 @@ fn outcome_of(command: &Command, run: Run) -> Outcome {
     let merged = merge["entries"].as_u64().max(commit["merge"]["entries"].as_u64());
     Outcome {
         has_report: report.is_object(),
-        is_complete: run.code == Some(0),
+        is_complete: run.code == Some(0) && merge["left_alone"][0].is_null(),
         has_crashed: run.code.is_none(),
         entry: commit["entry"].as_str().map(str::to_owned),
         merged: merged.unwrap_or(0) as usize,
-        has_left_alone: merge["left_alone"].as_array().is_some_and(|paths| !paths.is_empty()),
         held_back: held_back.map(|skipped| skipped["path"].as_str().unwrap().into()).collect(),
         complaints: if run.code.is_none() {
             "and is killed".into()

@@ -210,3 +210,21 @@ fn a_restore_that_the_release_left_uncommitted_can_be_taken_back() {
     assert_says(laptop.fails("restore --at now"), "typed was left as it is");
     assert_eq!(laptop.tree(), ["a=new\n", "later=later\n", "typed=old\n"]);
 }
+
+#[test]
+fn a_replica_of_state_2_goes_on() {
+    let world = World::new();
+    world.top().sh(&format!("tar -xzof '{FIXTURES}/state-2/edited.tar.gz'"));
+    let laptop = world.folder("laptop");
+    assert_eq!(
+        changes(&laptop.json("sync")["commit"]["changes"]),
+        [
+            "moved data/dir => data/moved/",
+            "modified data/mine",
+            "new_file data/new",
+            "deleted data/gone"
+        ]
+    );
+    assert!(laptop.has("data/dropped.annexlog") && laptop.has("data/untracked"));
+    laptop.sh("annexlog fsck; annexlog get data/dropped; cmp data/dropped <(seq 600)");
+}

@@ -25,8 +25,8 @@ fn upwards(path: &str) -> impl Iterator<Item = &str> {
 
 fn covers(folder: &Folder, dir: &str, name: &str, is_dir: bool) -> bool {
     let path = join(dir, name);
-    let is_outside = |only: &str| !is_within(&path, only) && !(is_dir && is_within(only, &path));
-    if folder.only.as_deref().is_some_and(is_outside) {
+    let is_inside = |only: &str| is_within(&path, only) || (is_dir && is_within(only, &path));
+    if !folder.only.as_deref().is_none_or(is_inside) {
         return true;
     }
     for ignore_file in &IGNORE_FILES[..if folder.only.is_some() { 1 } else { 2 }] {

@@ -1,11 +1,13 @@
 //! Judges a story by what its users did and saw. It never reads a record of the log.
 
+mod ignored;
+mod undoing;
+
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::crossings::Crossings;
 use super::folder::{
     File, Folder, Text, behind_stub, is_conflict_copy, is_large, is_within, label, name, parent,
-    stem,
 };
 use super::ignoring::{is_ignore_file, is_ignored, may_be_ignored};
 use super::places::Places;
@@ -53,20 +55,6 @@ pub struct Oracle {
     /// Contents that left a folder in an update which could not put everything in its place. An
     /// `untrack` may then find them in the log alone.
     in_transit: BTreeSet<Text>,
-}
-
-/// What an undo must bring back. A conflict copy may come back in another replica's name.
-fn outline(folder: &Folder) -> Vec<(String, Option<File>)> {
-    let describe = |(path, item): (&Text, &Option<File>)| match item {
-        Some(_) if is_conflict_copy(path) => {
-            (format!("{}/{}.conflict", parent(path), stem(path)), item.clone())
-        }
-        _ => (path.to_string(), item.clone()),
-    };
-    let mut outline: Vec<_> = folder.filled().items.iter().map(describe).collect();
-    outline.sort();
-    outline.dedup();
-    outline
 }
 
 /// Whether a commit has found a file's name given to a directory, or to the stub of another file.
@@ -163,37 +151,6 @@ impl Oracle {
         }
     }
 
-    /// Users publish a file by putting it in the open, or by changing the rules around it.
-    fn note_disclosures(&mut self, replica: usize, before: &Folder, after: &Folder) {
-        if !self.has_ignore_rules {
-            return;
-        }
-        let rules = |folder: &Folder| -> Vec<(Text, File)> {
-            let rules = folder.files().filter(|(path, _)| is_ignore_file(path));
-            rules.map(|(path, file)| (path.clone(), file.clone())).collect()
-        };
-        let has_new_rules = rules(before) != rules(after) || before.only != after.only;
-        if has_new_rules {
-            // The new rules are for an unplugged disk, too.
-            self.memory(replica).private.retain(|content| after.count(content) > 0);
-        }
-        self.note_ignored(replica, after);
-        for (path, file) in after.files().filter(|(path, _)| !is_ignored(after, path)) {
-            if has_new_rules || before.file(path) != Some(file) {
-                self.memory(replica).private.remove(&file.content);
-            }
-        }
-    }
-
-    fn note_ignored(&mut self, replica: usize, folder: &Folder) {
-        for (_, file) in folder.files().filter(|(path, _)| is_ignored(folder, path)) {
-            let mut twins = folder.files().filter(|(_, twin)| twin.content == file.content);
-            if twins.all(|(path, _)| is_ignored(folder, path)) {
-                self.memory(replica).private.insert(file.content.clone());
-            }
-        }
-    }
-
     /// Checks what a command has done to its folder, and remembers it.
     pub fn judge(
         &mut self,
@@ -210,13 +167,19 @@ impl Oracle {
         }
         self.memory(replica).has_crashed |= outcome.has_crashed;
         self.check_uncommitted_work(before, after)?;
-        if outcome.has_left_alone || !outcome.is_complete {
+        if !outcome.is_complete {
             let gone = before.files().filter(|(_, file)| after.count(&file.content) == 0);
             self.in_transit.extend(gone.map(|(_, file)| file.content.clone()));
         }
         match command {
             Command::Undo => self.judge_undo(replica, outcome, before, after)?,
-            Command::Restore { .. } => self.note_edit(replica, (before, after), &[]),
+            Command::Restore { .. } => {
+                // The next commit sees it together with what the user has deleted by hand.
+                if before != after {
+                    self.places.note_unnamed_moves(&self.memories[&replica].agreed, after);
+                }
+                self.note_edit(replica, (before, after), &[])
+            }
             Command::Untrack(path) => self.judge_untrack(replica, path, outcome, before, after)?,
             Command::Only(_) => {
                 self.has_ignore_rules = true;
@@ -311,71 +274,6 @@ impl Oracle {
         Ok(())
     }
 
-    /// A file that is ignored before and after may only travel with its directory.
-    fn check_left_alone(
-        &self,
-        replica: usize,
-        command: &Command,
-        before: &Folder,
-        after: &Folder,
-    ) -> Verdict {
-        let rules = |folder: &Folder| -> Vec<_> {
-            let rules = folder.files().filter(|(path, _)| is_ignore_file(path));
-            rules.map(|(path, file)| (path.clone(), file.clone())).collect()
-        };
-        // One command may update twice, with other rules or directories in between.
-        let is_judged = !matches!(command, Command::Restore { .. })
-            && !self.memories[&replica].has_crashed
-            && (rules(before), &before.only) == (rules(after), &after.only);
-        let remaining = after.filled();
-        for (path, file) in before.files().filter(|_| is_judged) {
-            let is_users_own = !file.is_stub() && !is_conflict_copy(path);
-            let is_sheltered = is_users_own && is_ignored(before, path) && is_ignored(after, path);
-            if is_sheltered && remaining.count(&file.content) == 0 && before.dirs().eq(after.dirs())
-            {
-                return Err(format!("not left alone: {path}, {file:?}, was ignored and is gone"));
-            }
-        }
-        Ok(())
-    }
-
-    /// The ignore file that it writes counts as the user's own edit, committed.
-    fn judge_untrack(
-        &mut self,
-        replica: usize,
-        top: &str,
-        outcome: &Outcome,
-        before: &Folder,
-        after: &Folder,
-    ) -> Verdict {
-        if outcome.entry.is_none() {
-            return Ok(());
-        }
-        (self.has_untracked, self.has_ignore_rules) = (true, true);
-        let mut kept =
-            before.files().filter(|(path, file)| is_within(path, top) && !file.is_stub());
-        if self.memories[&replica].is_current
-            && let Some((path, _)) = kept.find(|(path, file)| after.file(path) != Some(file))
-        {
-            return Err(format!("not left alone: untrack has taken {path}"));
-        }
-        let mut meant = before.clone();
-        meant.items.retain(|path, _| {
-            before.file(path).is_none_or(|file| !file.is_stub())
-                || !is_within(behind_stub(path), behind_stub(top))
-        });
-        for (path, file) in after.files().filter(|(path, _)| is_ignore_file(path)) {
-            if parent(path) == parent(top) && before.file(path) != Some(file) {
-                meant.items.insert(path.clone(), Some(file.clone()));
-                self.published.insert(file.content.clone());
-            }
-        }
-        self.note_edit(replica, (before, &meant), &[]);
-        self.note_disturbance(replica);
-        self.memory(replica).last_commits = vec![(before.clone(), meant)];
-        Ok(())
-    }
-
     /// A commit ends by bringing the folder in line with the log, which must find nothing to do.
     fn check_commit_without_rival(
         &self,
@@ -404,73 +302,6 @@ impl Oracle {
             return Err(format!("bad commit: with no rival, it turned {before:?} into {after:?}"));
         }
         Ok(())
-    }
-
-    fn judge_undo(
-        &mut self,
-        replica: usize,
-        outcome: &Outcome,
-        before: &Folder,
-        after: &Folder,
-    ) -> Verdict {
-        let memory = self.memory(replica);
-        let expected = memory.undo_gives.take();
-        if let Some(earlier) = &expected
-            && outcome.is_complete
-        {
-            // A rebuilt index takes a new directory for a deleted one of its name, with no record.
-            let [mut wanted, mut given] = [earlier, after].map(outline);
-            if memory.has_ever_lost_cache {
-                wanted.retain(|(_, file)| file.is_some());
-                given.retain(|(_, file)| file.is_some());
-            }
-            if wanted != given {
-                return Err(format!("bad undo: it gave {after:?}, not {earlier:?}"));
-            }
-            memory.undo_gives = Some(before.clone());
-        }
-        let undone = memory.last_commits.clone();
-        if outcome.is_complete && outcome.entry.is_some() {
-            memory.last_commits.clear();
-        }
-        for (earlier, later) in undone {
-            self.note_intent(&later, &earlier, &[]);
-            self.crossings.note_commit(usize::MAX, &later, &earlier);
-            let last_commits = &mut self.memory(replica).last_commits;
-            let opposite = (later, earlier);
-            if !last_commits.contains(&opposite) {
-                last_commits.push(opposite);
-            }
-        }
-        self.note_disclosures(replica, before, after);
-        Ok(())
-    }
-
-    fn note_resolve(
-        &mut self,
-        replica: usize,
-        copy: &str,
-        outcome: &Outcome,
-        before: &Folder,
-        after: &Folder,
-    ) {
-        if outcome.entry.is_none() {
-            return;
-        }
-        let is_rival = |path: &str| (parent(path), stem(path)) == (parent(copy), stem(copy));
-        let mut meant = before.clone();
-        meant.items.retain(|path, _| !is_rival(path));
-        for (path, item) in after.items.iter().filter(|(path, _)| is_rival(path)) {
-            meant.items.insert(path.clone(), item.clone());
-            self.published.extend(item.iter().map(|file| file.content.clone()));
-        }
-        self.note_edit(replica, (before, &meant), &[]);
-        let can_check_undo = outcome.is_complete && !self.has_ignore_rules;
-        let memory = self.memory(replica);
-        memory.last_commits = vec![(before.clone(), meant)];
-        if can_check_undo && memory.is_current && memory.agreed == *before {
-            memory.undo_gives = Some(before.clone());
-        }
     }
 
     fn note_agreement(

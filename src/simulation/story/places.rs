@@ -61,6 +61,13 @@ impl Places {
         self.file_moves.extend(starts.into_iter().chain([from.into()]).map(|at| (at, to.into())));
     }
 
+    /// A restore or an undo names no moves, and the common content cannot be followed by itself.
+    pub fn note_unnamed_moves(&mut self, before: &Folder, after: &Folder) {
+        for from in only_in(before, after) {
+            only_in(after, before).for_each(|to| self.note_file_move(from, to));
+        }
+    }
+
     /// Notes that a user has turned `before` into `after`, with these moves among the means.
     pub fn note(&mut self, before: &Folder, after: &Folder, moves: &[(String, String)]) {
         for (from, to) in moves {
@@ -71,11 +78,8 @@ impl Places {
                 self.vacated.push(place_of(from));
             }
         }
-        // A restore or an undo names no moves, and this content cannot be followed by itself.
-        for (from, to) in only_in(before, after).flat_map(|from| {
-            only_in(after, before).filter(|_| moves.is_empty()).map(move |to| (from, to))
-        }) {
-            self.note_file_move(from, to);
+        if moves.is_empty() {
+            self.note_unnamed_moves(before, after);
         }
         let has_moved = |path: &str| moves.iter().any(|(from, _)| is_within(path, from));
         for (one, other) in [(before, after), (after, before)] {

@@ -284,7 +284,7 @@ impl<'a> Player<'a> {
             item.as_ref().map_or(may_be_dir, is_plain)
                 && !is_conflict_copy(path)
                 && !is_ignore_file(path)
-                && !(may_be_dir && is_within(path, MOUNT_POINT))
+                && (!may_be_dir || !is_within(path, MOUNT_POINT))
         };
         Some(choose(pick, self.machines[at].folder.items.iter().filter(is_own))?.0.to_string())
     }

@@ -106,7 +106,7 @@ impl Command {
 pub struct Outcome {
     /// It ran to its end, though it may have left parts undone.
     pub has_report: bool,
-    /// Exit code 0.
+    /// Exit code 0, and no path named as left alone.
     pub is_complete: bool,
     pub has_crashed: bool,
     /// The id of the entry that it committed.
@@ -114,8 +114,6 @@ pub struct Outcome {
     /// How many entries it took in.
     pub merged: usize,
     pub held_back: Vec<String>,
-    /// It has named paths that stay behind the log, since they are ignored.
-    pub has_left_alone: bool,
     /// For the reader of a failure.
     pub complaints: String,
 }
