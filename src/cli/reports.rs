@@ -66,7 +66,7 @@ pub const SETTLE: &str = "to settle a conflict, run `annexlog resolve PATH --mer
 
 pub const INCLUDE: &str = "to share a held-back path, run `annexlog commit --include PATH`; to keep it private, list it in .annexlogignore";
 
-pub const CLOSE_IT: &str = "close the program, and run `annexlog sync`; after a crash, `sqlite3 PATH 'pragma quick_check'` empties a database's side files";
+pub const CLOSE_IT: &str = "close the program, and run `annexlog sync`; for an SQLite database whose program has crashed, first run `sqlite3 PATH 'pragma quick_check'`";
 
 pub fn skipped_line(skipped: &Skipped) -> String {
     format!("{}: {}", safe(&skipped.path), skipped.detail)

@@ -99,9 +99,8 @@ impl Updater<'_> {
             let found = self.shield(ready.iter().map(|(from, ..)| from.clone()).collect())?;
             self.begin()?;
             for (from, to, id) in ready {
-                // A program finds its side files by their path. The other files then move singly.
-                let has_busy_database = found.busy_databases().any(|path| path.is_within(&from));
-                if has_busy_database || self.move_dir(&from, &to).is_err() {
+                // The other files then move singly.
+                if self.has_database_in_use(&from, &found) || self.move_dir(&from, &to).is_err() {
                     failed.insert(id);
                 }
             }

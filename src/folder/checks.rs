@@ -2,7 +2,8 @@
 
 use super::databases;
 use super::disk::At;
-use super::expendable::{Expendable, Irreplaceable};
+use super::expendable::{Expendable, Sighting};
+use super::found::Found;
 use super::plan::Put;
 use super::tracked::Tracked;
 use super::updater::{Attempt, Obstacle, Stop, Updater};
@@ -89,7 +90,26 @@ impl Updater<'_> {
             && databases::has_database_size(file.version.content.size)
             && databases::is_database(self.disk, at, 0)
             && databases::has_data_beside(self.disk, at);
-        if is_at_risk { Err(Irreplaceable::DatabaseInUse.into()) } else { Ok(()) }
+        let detail =
+            "a database that is gone has left its -wal or -journal file here, with data in it";
+        if is_at_risk { Err(Stop(Obstacle::Untracked, detail.into())) } else { Ok(()) }
+    }
+
+    /// A program finds its side files by their path. `found` has what is new under `top`.
+    pub fn has_database_in_use(&self, top: &RepoPath, found: &Found) -> bool {
+        let tracked = self.index.subtree(top).flat_map(|(dir, tracked)| {
+            tracked.files.iter().map(move |(name, file)| (dir, name, file.stamp))
+        });
+        let listed =
+            found.dirs.iter().filter(|(dir, _)| dir.is_within(top)).flat_map(|(dir, found)| {
+                let files = found.contents.iter().flat_map(|contents| &contents.files);
+                files.map(move |file| (dir, &file.name, file.stamp))
+            });
+        tracked.chain(listed).any(|(dir, name, stamp)| {
+            let at = (dir, name.as_bytes());
+            let seen = Sighting::of(self.disk, at, stamp);
+            seen.is_database() && seen.check_idle(self.disk, at).is_err()
+        })
     }
 
     /// The user has ignored the directory and removed it, so changes to it need no report.

@@ -69,6 +69,8 @@ pub fn is_side_file(disk: &dyn ReadDisk, dir: &RepoPath, name: &Name) -> bool {
     match start_of(disk, at) {
         _ if own == MAGIC => false,
         Some(start) if start == MAGIC => true,
+        // A journal that is kept between transactions outlives its database, with old rows in it.
+        None if name.as_bytes().ends_with(JOURNAL) && own == [0; START_BYTES] => true,
         // Its first transaction is under way.
         Some(start) if start.is_empty() && !own.is_empty() && own.starts_with(&[0; 8]) => true,
         _ => has_telling_side(disk, at),

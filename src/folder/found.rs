@@ -139,10 +139,6 @@ impl Found {
             || files.any(|file| file.is_private == Some(true))
     }
 
-    pub fn busy_databases(&self) -> impl Iterator<Item = RepoPath> {
-        self.skipped.iter().filter(|it| it.reason == Skip::InUse).filter_map(Skipped::repo_path)
-    }
-
     /// Removes the temporary files that an interrupted command left.
     pub fn remove_litter(&self, disk: &dyn Disk) {
         for (dir, name) in &self.litter {

@@ -38,7 +38,12 @@ pub trait Intake: Sync {
         false
     }
 
-    /// What such a large file had at an earlier stamp, if that has been read into the store.
+    /// Whether a postponed file may never stay still for a reading.
+    fn is_restless(&self, _at: (&RepoPath, &Name)) -> bool {
+        false
+    }
+
+    /// What an overdue large file had at an earlier stamp, if that has been read into the store.
     fn start_of(&self, _stamp: &Stamp) -> Option<(Stamp, Content)> {
         None
     }
@@ -166,7 +171,9 @@ pub fn identify(
                     let is_overdue = intake.is_overdue((path, &file.name));
                     if !is_overdue || !take_start((disk, intake), path, file, here) {
                         // In two pieces, a move would pass for a deletion and a new file.
-                        found.awaits_move |= !is_overdue && may_be_moved(&file.stamp);
+                        found.awaits_move |= !is_overdue
+                            && !intake.is_restless((path, &file.name))
+                            && may_be_moved(&file.stamp);
                         found.postponed.push((path.join(&file.name), file.stamp));
                     }
                 }

@@ -21,8 +21,25 @@ fn pattern_for(name: &Name) -> String {
     pattern.strip_suffix(' ').map_or(pattern.clone(), |start| format!("{start}\\ "))
 }
 
-/// It keeps the line ends and a UTF-8 byte-order mark. UTF-16 and UTF-32 become UTF-8.
 pub fn with_patterns_for(old: &[u8], names: &[Name]) -> Vec<u8> {
+    with_lines(old, names.iter().map(pattern_for))
+}
+
+/// Merges two versions to each of which only such patterns were added, so that order cannot matter.
+pub fn merge_added_patterns(base: &[u8], ours: &[u8], theirs: &[u8]) -> Option<Vec<u8>> {
+    let lines = |bytes: &[u8]| -> Vec<Vec<u8>> {
+        text::lines(&text::to_utf8(bytes)).filter(|line| !line.is_empty()).map(Vec::from).collect()
+    };
+    let added = |version: &[u8]| {
+        let added = lines(version).strip_prefix(&lines(base)[..])?.to_vec();
+        added.iter().all(|line| line.starts_with(b"/")).then_some(added)
+    };
+    let (known, new) = (added(ours)?, added(theirs)?);
+    Some(with_lines(ours, new.into_iter().filter(|line| !known.contains(line))))
+}
+
+/// It keeps the line ends and a UTF-8 byte-order mark. UTF-16 and UTF-32 become UTF-8.
+fn with_lines(old: &[u8], lines: impl Iterator<Item = impl AsRef<[u8]>>) -> Vec<u8> {
     let is_marked_utf8 = old.starts_with(b"\xef\xbb\xbf");
     let mut new = if is_marked_utf8 { old.to_vec() } else { text::to_utf8(old).into_owned() };
     let line_end: &[u8] = match new.iter().rposition(|byte| *byte == b'\n') {
@@ -33,8 +50,8 @@ pub fn with_patterns_for(old: &[u8], names: &[Name]) -> Vec<u8> {
     if !text::to_utf8(&new).is_empty() && !new.ends_with(line_end) {
         new.extend(line_end);
     }
-    for name in names {
-        new.extend([pattern_for(name).as_bytes(), line_end].concat());
+    for line in lines {
+        new.extend([line.as_ref(), line_end].concat());
     }
     new
 }

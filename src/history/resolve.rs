@@ -4,6 +4,7 @@ use super::conflicts::conflicts;
 use super::walk::walk;
 use crate::branch::Pack;
 use crate::error::{problem, refuse};
+use crate::folder::{is_ignore_file, merge_added_patterns};
 use crate::model::{
     Collisions, Content, Hash, Md5, Mode, Mtime, Name, Place, Record, Removal, ReplicaId, RepoPath,
     Stored, Version, VersionId, quote,
@@ -141,8 +142,17 @@ fn merge_text(snapshot: &Snapshot, contest: &Contest) -> Result<(Vec<u8>, Mode)>
     let (mut merged, mut mode) = (text(&shown.version)?, shown.version.mode);
     for (_, copy) in &contest.copies {
         let theirs = text(&copy.version)?;
-        let base = common_base(snapshot, &path, &shown, copy)?
-            .ok_or_else(|| cannot("the versions were created apart, with none in common"))?;
+        let base = common_base(snapshot, &path, &shown, copy)?;
+        // What two `untrack` commands have added would always overlap.
+        if is_ignore_file(contest.at.name.as_bytes())
+            && let old = base.as_ref().map(text).transpose()?.unwrap_or_default()
+            && let Some(both) = merge_added_patterns(&old, &merged, &theirs)
+        {
+            merged = both;
+            continue;
+        }
+        let base =
+            base.ok_or_else(|| cannot("the versions were created apart, with none in common"))?;
         merged = diffy::merge_bytes(&text(&base)?, &merged, &theirs)
             .map_err(|_| cannot("the edits overlap"))?;
         mode = if copy.version.mode == base.mode { mode } else { copy.version.mode };

@@ -27,5 +27,5 @@ pub use paths::{bytes_of, find_git_dir, path_of, short_path_to, shown};
 pub use root::{DirEntry, Root};
 pub use rustix::io::Errno;
 pub use stat::{Identity, Kind, Stamp, Stat};
-pub use system::{host_name, random, terminate};
+pub use system::{has_private_umask, host_name, random, terminate};
 pub use writers::{Opened, files_being_written};

@@ -18,3 +18,15 @@ pub fn terminate(child: u32) {
 pub fn host_name() -> String {
     rustix::system::uname().nodename().to_string_lossy().into_owned()
 }
+
+/// Whether all that this process makes is private, whatever it asks for.
+pub fn has_private_umask() -> bool {
+    // The system call could tell only by changing it, for all threads.
+    static IS_PRIVATE: std::sync::LazyLock<bool> = std::sync::LazyLock::new(|| {
+        let status = std::fs::read_to_string("/proc/self/status").unwrap_or_default();
+        let mask = status.lines().find_map(|line| line.strip_prefix("Umask:"));
+        mask.and_then(|mask| u32::from_str_radix(mask.trim(), 8).ok())
+            .is_some_and(|it| it & 0o44 == 0o44)
+    });
+    *IS_PRIVATE
+}

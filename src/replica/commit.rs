@@ -1,6 +1,6 @@
 //! Records the folder's changes as one entry.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashSet};
 
 use anyhow::Result;
 
@@ -17,7 +17,7 @@ use crate::error::Hint;
 use crate::folder::{self, ChangedDisk, Changes, Found, Index, Recording, Skipped, Tracked};
 use crate::history::Change;
 use crate::model::notes::NewNotes;
-use crate::model::{Hash, Record, Removal};
+use crate::model::{Hash, Record, Removal, RepoPath};
 use crate::state::{OpenIndex, Transaction};
 
 /// The guard has refused a commit.
@@ -144,7 +144,8 @@ pub fn commit(txn: &mut Transaction, options: &CommitOptions) -> Result<CommitRe
         false => record(txn, &mut index, &found)?,
     };
     let Found { skipped, postponed, deferred, awaits_move, dirs, .. } = found;
-    drop(dirs);
+    let blind = dirs.into_iter().filter_map(|(path, dir)| dir.is_private.is_none().then_some(path));
+    let blind: HashSet<RepoPath> = blind.collect();
     if may_have_missed_a_move(options, &changes.records) {
         drop((pack, index));
         let mut report = commit(txn, &CommitOptions { scope: None, ..options.clone() })?;
@@ -163,6 +164,7 @@ pub fn commit(txn: &mut Transaction, options: &CommitOptions) -> Result<CommitRe
     }
     let mut notes = claim_large_files(txn, &index)?;
     notes.extend(untracked_marks::lift(txn, &records));
+    notes.extend(privacy::presume(txn, &records, &blind)?);
     report.privacy = privacy::note_changes(txn, privacy, &records, &mut notes);
     txn.store_index(&mut index)?;
     drop(index);

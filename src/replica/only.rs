@@ -1,12 +1,10 @@
-//! Limits a replica to some paths. The log has the limit that all replicas are to have, and git's
-//! config the one that is in force here. A peer's change takes effect as one to an ignore file does.
+//! The log has the limit on paths that all replicas are to have, and git's config the one that is
+//! in force here. A peer's change takes effect as one to an ignore file does.
 
 use anyhow::Result;
 
-use super::handle::OpenReplica;
 use crate::folder;
-use crate::model::notes::{NewNotes, key};
-use crate::model::{Only, RepoPath};
+use crate::model::RepoPath;
 use crate::state::Transaction;
 
 /// Puts the log's limit in force. Returns what was ignored until now, and is therefore held back.
@@ -26,18 +24,4 @@ pub(super) fn follow_limit(txn: &mut Transaction) -> Result<Vec<RepoPath>> {
     folder::mark_ignored(&mut index, txn.disk(), |_| true);
     txn.store_index(&mut index)?;
     Ok(held)
-}
-
-impl OpenReplica {
-    /// The user's own act, which holds nothing back. The note comes first: after a crash it counts
-    /// as a peer's, while a limit with no note would be lifted.
-    pub fn limit_to(&self, only: &Only) -> Result<()> {
-        self.write(|txn| {
-            if txn.notes().only() != *only {
-                let notes = NewNotes::from([(key::ONLY.into(), only.encode())]);
-                txn.append_notes(notes, "choose the paths to keep")?;
-            }
-            txn.put_in_force(only)
-        })
-    }
 }

@@ -2,9 +2,12 @@
 
 use std::collections::HashSet;
 
+use anyhow::Result;
+
 use crate::folder::{Index, PrivacyChange};
+use crate::history::walk;
 use crate::model::notes::{Mark, NewNotes};
-use crate::model::{ItemId, Place, Record, RepoPath};
+use crate::model::{DirId, Held, ItemId, Place, Record, Removal, RepoPath};
 use crate::state::Transaction;
 
 /// Adds a note for each change that the log does not know. Returns the paths of those that no
@@ -50,6 +53,71 @@ pub(super) fn inherit(txn: &Transaction, records: &[Record], earlier: &[Record])
     });
     let unmarked = heirs.filter_map(Record::subject).filter(|id| !is_private(*id));
     unmarked.map(|id| (Mark::Private.key(id), true.to_string())).collect()
+}
+
+/// Whether the directory that the place is in, or one above it, is private.
+fn is_in_private_dir(txn: &Transaction, at: &Place) -> bool {
+    let (mut next, tree) = (at.dir, txn.tree());
+    while let Some(dir) = next.and_then(|dir| tree.resolve(dir)).filter(|dir| *dir != DirId::ROOT) {
+        if txn.marks().has(Mark::Private, dir) {
+            return true;
+        }
+        next = tree.key_of(dir).map(|(parent, _)| parent);
+    }
+    false
+}
+
+/// Whether a private directory has ever been deleted at this path.
+fn was_private_dir(txn: &Transaction, path: &RepoPath) -> Result<bool> {
+    for next in walk(txn, [path.clone()])? {
+        let was_here = |record: &Record| {
+            matches!(record, Record::DeletedDir { at, id: Some(id) }
+                if at.path() == *path && txn.marks().has(Mark::Private, *id))
+        };
+        if next?.1.records.iter().any(was_here) {
+            return Ok(true);
+        }
+    }
+    Ok(false)
+}
+
+/// For a commit's records in `blind`, the directories whose disks have no permissions, and often no
+/// way to follow a move either. What may have been private before counts as private.
+pub(super) fn presume(
+    txn: &Transaction,
+    records: &[Record],
+    blind: &HashSet<RepoPath>,
+) -> Result<NewNotes> {
+    let mut notes = NewNotes::new();
+    if blind.is_empty() {
+        return Ok(notes);
+    }
+    let is_private = |id: ItemId| txn.marks().has(Mark::Private, id);
+    let was_hidden = |at: &Place, file: Option<Held>| {
+        file.is_some_and(|held| is_private(held.file.into())) || is_in_private_dir(txn, at)
+    };
+    let in_blind = || records.iter().filter(|record| blind.contains(&record.place().dir_path));
+    let has_lost_file = in_blind().any(|record| {
+        matches!(record, Record::Deleted { at, was, removal: Removal::Plain } if was_hidden(at, *was))
+    });
+    let has_lost_dir = in_blind().any(|record| {
+        matches!(record, Record::DeletedDir { id: Some(id), .. } if is_private((*id).into()))
+    });
+    for record in in_blind() {
+        let may_be_private = match record {
+            Record::NewDir { at, .. } => has_lost_dir || was_private_dir(txn, &at.path())?,
+            Record::NewFile { .. } => has_lost_file,
+            Record::Copied(copy) => was_hidden(&copy.from, copy.source),
+            _ => false,
+        };
+        let is_covered = record.renamed().is_some() && is_in_private_dir(txn, record.place());
+        if let Some(id) =
+            record.subject().filter(|id| may_be_private && !is_covered && !is_private(*id))
+        {
+            notes.insert(Mark::Private.key(id), true.to_string());
+        }
+    }
+    Ok(notes)
 }
 
 /// For private directories that replay has joined with others of their names.

@@ -7,11 +7,12 @@ use anyhow::Result;
 
 use super::survey::{CommitOptions, survey};
 use crate::folder::{
-    FileMap, Found, FoundFile, Index, Presence, Tracked, TrackedDir, Wanted, stub,
+    FileMap, Found, FoundDir, FoundFile, Index, Presence, Tracked, TrackedDir, Wanted, stub,
 };
 use crate::history::walk_all;
-use crate::model::{DirId, Hash, Mode, Name, Place, Record, RepoPath, VersionId};
-use crate::os::Stamp;
+use crate::model::notes::Mark;
+use crate::model::{DirId, Hash, ItemId, Mode, Name, Place, Record, RepoPath, VersionId};
+use crate::os::{self, Stamp};
 use crate::replay::{Live, Tree};
 use crate::state::Transaction;
 
@@ -127,6 +128,11 @@ fn index_of_view(txn: &Transaction) -> Index {
     view
 }
 
+/// For what is private on disk. If neither the log nor the umask explains that, the next commit notes it.
+fn is_no_news(txn: &Transaction, id: ItemId) -> bool {
+    txn.marks().has(Mark::Private, id) || os::has_private_umask()
+}
+
 /// Gives each directory on disk the id that the log has or had for it, if any.
 fn identify_dirs(
     txn: &Transaction,
@@ -150,13 +156,27 @@ fn identify_dirs(
         });
         if let Some(id) = id {
             let (identity, is_mount_point) = (dir.identity, dir.is_mount_point);
-            let is_private = dir.is_private == Some(true);
+            let is_private = dir.is_private == Some(true) && is_no_news(txn, id.into());
             let dir =
                 TrackedDir { id, identity, is_mount_point, is_private, ..TrackedDir::default() };
             index.dirs.insert(path.clone(), dir);
         }
     }
     Ok(index)
+}
+
+/// The version with this look that has lost `name`, if its conflict copy is not on disk yet.
+fn unplaced_loser(
+    view: &TrackedDir,
+    found: &FoundDir,
+    name: &Name,
+    look: (Hash, Mode),
+) -> Option<Tracked> {
+    let mut copies = view.files.iter().filter(|(_, file)| file.copy_of.as_ref() == Some(name));
+    let (copy, loser) = copies.find(|(_, file)| file.version.look() == look)?;
+    let mut on_disk = found.contents.iter().flat_map(|contents| &contents.files);
+    let is_placed = on_disk.any(|file| stub::name_behind(&file.name) == *copy);
+    (!is_placed).then(|| Tracked { copy_of: None, ..Tracked::clone(loser) })
 }
 
 pub fn rebuild_index(txn: &mut Transaction) -> Result<()> {
@@ -177,14 +197,17 @@ pub fn rebuild_index(txn: &mut Transaction) -> Result<()> {
             let Some(seen) = file.seen else { continue };
             let name = if seen.is_stub { stub::name_behind(&file.name) } else { file.name.clone() };
             let expected = places.get(&dir.id).and_then(|place| view.get(place, &name));
-            // Whether the user or a umask has made it private, nobody can tell now.
-            let (stub_of, is_private) =
-                (seen.is_stub.then_some(name), file.is_private == Some(true));
+            let look = (seen.content.blake3, seen.mode);
+            let differs = expected.is_none_or(|file| file.version.look() != look)
+                && txn.tree().slot(dir.id, &name).is_some_and(|slot| !slot.hidden.is_empty());
+            let in_view = places.get(&dir.id).filter(|_| differs).map(|place| &view.dirs[*place]);
+            let loser = in_view.and_then(|dir| unplaced_loser(dir, &found.dirs[path], &name, look));
+            let expected = loser.as_ref().or(expected);
+            let stub_of = seen.is_stub.then_some(name);
+            let is_private = file.is_private == Some(true)
+                && expected.is_some_and(|file| is_no_news(txn, file.file.into()));
             let mut expected = expected.map(|file| Tracked { stub_of, is_private, ..file.clone() });
-            match expected
-                .as_mut()
-                .filter(|file| file.version.look() == (seen.content.blake3, seen.mode))
-            {
+            match expected.as_mut().filter(|file| file.version.look() == look) {
                 // Left unsettled, so that the next commit reads it, and stores a large file that the store lacks.
                 Some(same) => (same.is_guess, same.stamp) = (false, file.stamp),
                 None => strays.add(path, file),

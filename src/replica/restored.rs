@@ -5,9 +5,9 @@ use std::collections::BTreeMap;
 
 use anyhow::Result;
 
-use crate::folder::Tracked;
+use crate::folder::{Found, Index, Tracked};
 use crate::history::walk;
-use crate::model::{Hash, RepoPath};
+use crate::model::{Hash, Mode, RepoPath};
 use crate::state::{Cache, JUST_MIGRATED, Transaction};
 
 const FILE: &str = "restored";
@@ -47,6 +47,29 @@ pub fn restored_under(txn: &Transaction, top: &RepoPath) -> Result<Restored> {
         }
     }
     Ok(restored)
+}
+
+/// On a disk with no permissions, only the list can say what a restored file's were.
+pub(super) fn recall_modes(cache: &dyn Cache, index: &Index, found: &mut Found) {
+    if found.dirs.values().all(|dir| dir.is_private.is_some()) {
+        return;
+    }
+    for (path, versions) in load_restored(cache) {
+        if let Some((dir, name)) = path.split()
+            && let Some(contents) = found.dirs.get_mut(&dir).and_then(|dir| dir.contents.as_mut())
+            && let Ok(place) = contents.files.binary_search_by(|file| file.name.cmp(&name))
+            && let file = &mut contents.files[place]
+            && let Some(seen) = file.seen.as_mut().filter(|seen| seen.mode != Mode::Symlink)
+            && let Some(left) =
+                versions.iter().rfind(|it| it.version.content.blake3 == seen.content.blake3)
+            && file.is_private.is_none()
+            && left.version.mode != Mode::Symlink
+        {
+            let was_private = index.get(&dir, &name).is_some_and(|old| old.is_private);
+            (seen.mode, file.is_private) =
+                (left.version.mode, Some(left.is_private || was_private));
+        }
+    }
 }
 
 pub fn save_restored(cache: &dyn Cache, restored: &Restored) -> Result<()> {

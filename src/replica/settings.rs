@@ -6,7 +6,7 @@ use globset::{GlobBuilder, GlobSet, GlobSetBuilder};
 use super::handle::OpenReplica;
 use crate::error::Hint;
 use crate::model::notes::{MOST_NUMCOPIES, NewNotes, Notes, key};
-use crate::model::{Collisions, ReplicaId, RepoPath, limits, quote};
+use crate::model::{Collisions, Only, ReplicaId, RepoPath, limits, quote};
 use crate::os;
 use crate::state::Snapshot;
 
@@ -157,6 +157,18 @@ impl OpenReplica {
                 NewNotes::from_iter(is_new.then(|| (key, value.clone()))),
                 &format!("set {} to {value}", setting.name()),
             )
+        })
+    }
+
+    /// The user's own act, which holds nothing back. The note comes first: after a crash it counts
+    /// as a peer's, while a limit with no note would be lifted.
+    pub fn limit_to(&self, only: &Only) -> Result<()> {
+        self.write(|txn| {
+            if txn.notes().only() != *only {
+                let notes = NewNotes::from([(key::ONLY.into(), only.encode())]);
+                txn.append_notes(notes, "choose the paths to keep")?;
+            }
+            txn.put_in_force(only)
         })
     }
 }

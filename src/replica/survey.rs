@@ -5,6 +5,7 @@ use std::io::Read;
 
 use anyhow::{Context, Result};
 
+use super::restored::recall_modes;
 use crate::branch::Pack;
 use crate::content::Ingest;
 use crate::error::{Hint, refuse};
@@ -36,6 +37,8 @@ pub struct Watching {
     pub deferred: BTreeSet<RepoPath>,
     /// Those that have been for so long that they are taken as far as they have come.
     pub overdue: BTreeSet<RepoPath>,
+    /// Large files that keep changing while they are read, so that nothing else may wait for them.
+    pub restless: BTreeSet<RepoPath>,
     /// The paths whose events the scope was made from.
     pub heard_of: BTreeSet<RepoPath>,
     /// Large files are postponed until the watch has read them into the store, which it can do
@@ -123,6 +126,10 @@ impl Intake for ContentReader<'_> {
         self.options.watching.as_ref().is_some_and(|watch| watch.overdue.contains(&dir.join(name)))
     }
 
+    fn is_restless(&self, (dir, name): (&RepoPath, &Name)) -> bool {
+        self.options.watching.as_ref().is_some_and(|watch| watch.restless.contains(&dir.join(name)))
+    }
+
     fn start_of(&self, stamp: &Stamp) -> Option<(Stamp, Content)> {
         let mut read_twice = self.options.watching.as_ref()?.read_twice.iter();
         let earlier = read_twice.find(|earlier| stamp.may_have_grown_from(earlier))?;
@@ -182,6 +189,7 @@ pub fn survey(
     folder::identify(&mut found, txn.disk(), index, &reading, now, &*txn.host().progress)
         .and_then(|()| ingest.finish().context(CANNOT_STORE))
         .hint("free some space, and run the command again")?;
+    recall_modes(txn.home().site.cache(), index, &mut found);
     Ok(found)
 }
 

@@ -98,7 +98,11 @@ fn untrack(txn: &mut Transaction, paths: &[RepoPath]) -> Result<CommitReport> {
                 "name other files or directories in the folder");
         };
         let deletions = take_out(txn, top, &mut notes)?;
-        if deletions.is_empty() && txn.disk().stat((&dir, name.as_bytes()))?.is_none() {
+        // Where case is folded, another spelling would lead to a file that stays tracked.
+        let is_listed = || {
+            txn.disk().list(&dir).is_ok_and(|all| all.iter().any(|it| *it.0 == *name.as_bytes()))
+        };
+        if deletions.is_empty() && !is_listed() {
             return Err(not_in_view(top, &When::Latest));
         }
         records.extend(deletions);

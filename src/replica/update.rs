@@ -176,8 +176,13 @@ pub(super) fn update(
     absent: Absent,
     proofs: &[Proof],
 ) -> Result<MergeReport> {
-    let held_back = follow_limit(txn)?;
+    let mut held_back = follow_limit(txn)?;
     let mut report = apply(txn, absent, proofs, Pass::First)?;
+    if !held_back.is_empty() {
+        // An ignore file may have come along.
+        let still_held = txn.held_back()?;
+        held_back.retain(|path| still_held.0.contains_key(path));
+    }
     report.folder.held_back.extend(held_back);
     let blocked = report.folder.blocked.iter().map(|it| (it.path.clone(), it.detail.clone()));
     note_waits(txn.home(), Direction::Incoming, blocked);

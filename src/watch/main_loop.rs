@@ -205,6 +205,7 @@ impl Watch {
         let watching = Watching {
             deferred: &burst.busy - &overdue,
             overdue,
+            restless: self.read_ahead.restless(),
             heard_of: burst.settled,
             read_ahead: self.read_ahead.results(),
             read_twice: self.read_ahead.read_twice(),

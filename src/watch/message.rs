@@ -11,6 +11,8 @@ use crate::os::Stamp;
 #[derive(Clone, Copy)]
 pub enum Reading {
     Queued,
+    /// It has changed since it was queued, and is read once it has stayed still for a while.
+    Resting,
     Done(Content),
     /// The next commit reads it itself, and says what is wrong.
     Failed,

@@ -4,18 +4,22 @@ use std::collections::{BTreeSet, HashMap};
 use std::io::{Read, Seek};
 use std::sync::Arc;
 use std::sync::mpsc::{self, Sender};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use anyhow::{Context, Result, ensure};
 
 use super::message::{Message, Reading};
 use crate::content::Ingest;
 use crate::model::{Content, Hash, RepoPath};
+use crate::os::failpoint::hastened;
 use crate::os::{Root, Stamp};
 use crate::replica::OpenReplica;
 
 /// Files that are read together share their syncs, and wait for each other.
 const BATCH_BYTES: u64 = 256 << 20;
+
+/// A file must stay still for a second for each time that it has changed, up to this.
+const LONGEST_REST_SECONDS: u32 = 10;
 
 #[derive(Clone)]
 struct Request {
@@ -25,6 +29,8 @@ struct Request {
     is_overdue: bool,
     /// From then on, any write changes the stamp.
     settles: Instant,
+    /// How often the file has changed since it was first postponed.
+    changes: u32,
 }
 
 pub struct ReadAhead {
@@ -33,7 +39,7 @@ pub struct ReadAhead {
 }
 
 fn read_one(disk: &Root, ingest: &Ingest<'_>, request: &Request) -> Result<Content> {
-    let Request { path, stamp, is_overdue, settles } = request;
+    let Request { path, stamp, is_overdue, settles, .. } = request;
     std::thread::sleep(settles.saturating_duration_since(Instant::now()));
     let (dir, name) = path.split().context("it is no file")?;
     let mut file = disk.open_file(&dir, name.as_bytes())?;
@@ -96,6 +102,11 @@ impl ReadAhead {
         matches!(self.files.get(path), Some((request, Reading::Queued)) if !request.is_overdue)
     }
 
+    pub fn restless(&self) -> BTreeSet<RepoPath> {
+        let restless = self.files.iter().filter(|(_, (request, _))| request.changes > 1);
+        restless.map(|(path, _)| path.clone()).collect()
+    }
+
     /// Every commit must list these, since [`Self::follow_commit`] forgets what it has not seen.
     pub fn dirs(&self) -> impl Iterator<Item = RepoPath> {
         self.files.keys().filter_map(RepoPath::parent)
@@ -104,7 +115,7 @@ impl ReadAhead {
     /// For [`crate::replica::Watching::read_ahead`].
     pub fn results(&self) -> HashMap<Stamp, Option<Content>> {
         let result = |(request, reading): &(Request, Reading)| match reading {
-            Reading::Queued => None,
+            Reading::Queued | Reading::Resting => None,
             Reading::Done(content) => Some((request.stamp, Some(*content))),
             Reading::Failed => Some((request.stamp, None)),
         };
@@ -128,20 +139,29 @@ impl ReadAhead {
             self.files.extract_if(|path, _| is_dealt_with(path)).collect();
         postponed.sort_by_key(|(_, stamp)| stamp.size);
         for (path, stamp) in postponed {
-            let is_under_way = |(request, reading): &(Request, Reading)| {
-                matches!(reading, Reading::Queued)
-                    && (request.stamp == stamp
-                        || (request.is_overdue && stamp.may_have_grown_from(&request.stamp)))
-            };
             let known = before.remove(&path).or_else(|| self.files.remove(&path));
-            let file = known.filter(is_under_way).unwrap_or_else(|| {
-                let (is_overdue, settles) =
-                    (overdue.contains(&path), Instant::now() + stamp.tick());
-                let request = Request { path: path.clone(), stamp, is_overdue, settles };
-                let _ = self.queue.send(request.clone());
-                (request, Reading::Queued)
-            });
-            self.files.insert(path, file);
+            let (is_overdue, settles) = (overdue.contains(&path), Instant::now() + stamp.tick());
+            let request = Request { path: path.clone(), stamp, is_overdue, settles, changes: 0 };
+            self.files.insert(path, self.advance(known, request));
         }
+    }
+
+    /// The next step for a file that a commit has found as `new` says.
+    fn advance(&self, known: Option<(Request, Reading)>, mut new: Request) -> (Request, Reading) {
+        if let Some((old, reading)) = known {
+            let is_same = old.stamp == new.stamp;
+            let has_grown = old.is_overdue && new.stamp.may_have_grown_from(&old.stamp);
+            let rest = hastened(Duration::from_secs(old.changes.min(LONGEST_REST_SECONDS).into()));
+            new.changes = old.changes.saturating_add((!is_same).into());
+            match reading {
+                Reading::Queued if is_same || has_grown => return (old, reading),
+                _ if new.is_overdue => {}
+                _ if !is_same => return (new, Reading::Resting),
+                Reading::Resting if Instant::now() < old.settles + rest => return (old, reading),
+                _ => {}
+            }
+        }
+        let _ = self.queue.send(new.clone());
+        (new, Reading::Queued)
     }
 }

@@ -97,6 +97,51 @@ fn what_a_crashed_program_left_in_a_side_file_is_waited_for_even_if_that_is_igno
 }
 
 #[test]
+fn a_directory_is_not_moved_from_under_a_transaction() {
+    let world = World::new();
+    let (laptop, desktop) = pair(&world, "DELETE");
+    let held = open(&desktop, "d/stock");
+    held.execute_batch("BEGIN").unwrap();
+    add(&held, "saved");
+    laptop.sh("mv d e; annexlog sync");
+    assert_says(desktop.fails("sync"), "d/stock");
+    held.execute_batch("COMMIT").unwrap();
+    drop(held);
+    converge(&[&desktop, &laptop]);
+    assert_eq!(Vec::from_iter(all_rows(&laptop)), ["saved"]);
+}
+
+#[test]
+fn a_kept_journal_stays_here_when_a_peer_takes_its_database_away() {
+    let world = World::new();
+    let (laptop, desktop) = pair(&world, "DELETE");
+    let database = open(&laptop, "d/stock");
+    database.execute_batch("PRAGMA journal_mode = PERSIST").unwrap();
+    add(&database, "row");
+    drop(database);
+    laptop.ok("sync");
+    desktop.sh("annexlog sync; mv d/stock d/store; annexlog sync");
+    laptop.ok("sync");
+    assert_eq!((laptop.has("d/stock-journal"), laptop.commit()), (true, vec![]));
+}
+
+#[test]
+fn side_files_without_their_database_get_a_remedy_that_keeps_their_rows() {
+    let world = World::new();
+    let (laptop, _) = pair(&world, "WAL");
+    let held = open(&laptop, "d/stock");
+    add(&held, "saved");
+    laptop.sh("cp d/stock-wal ..");
+    drop(held);
+    laptop.sh("rm d/stock; cp ../stock-wal d");
+    let said = laptop.fails("restore d/stock --at now");
+    assert!(said.contains("move it away") && !said.contains("sqlite3"), "{said}");
+    laptop.sh("mv d/stock-wal ..; annexlog restore d/stock --at now; mv ../stock-wal d");
+    open(&laptop, "d/stock").execute_batch("PRAGMA quick_check").unwrap();
+    assert_eq!(Vec::from_iter(all_rows(&laptop)), ["saved"]);
+}
+
+#[test]
 fn files_that_only_have_the_names_of_side_files_travel() {
     let world = World::new();
     let files = [("travel", "1"), ("travel-journal", "2"), ("sea-wal", "3"), ("empty-shm", "")];

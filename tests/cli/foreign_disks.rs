@@ -137,6 +137,31 @@ fn a_symlink_that_a_stick_cannot_hold_is_named_and_never_deleted() {
 }
 
 #[test]
+fn what_is_done_on_a_stick_opens_no_private_file() {
+    let world = World::new();
+    let Some(_disk) = Disk::new(Format::Exfat, &world.folder("stick")) else { return };
+    let laptop = world.replica("laptop");
+    laptop.sh("umask 022; mkdir -m 700 d; echo 1 > d/a; echo 2 > key; echo 3 > tool; chmod 600 key; chmod 755 tool; annexlog sync");
+    let first = laptop.tip();
+    world.top().ok("clone hub.git stick/b");
+    for (change, paths, modes) in [
+        ("cp key twin; cp d/a out; echo 4 > plain".into(), "twin out plain", "600 600 644"),
+        ("mv d e; mv key lock; echo 5 >> lock".into(), "e lock", "700 600"),
+        (
+            format!("rm -r *; annexlog sync; annexlog restore --at {first}"),
+            "d key tool",
+            "700 600 755",
+        ),
+    ] {
+        world.folder("stick/b").sh(&format!("{change}; annexlog sync"));
+        let found =
+            laptop.sh(&format!("umask 022; annexlog sync > /dev/null; stat -c %a {paths} | xargs"));
+        assert_eq!(found.trim_end(), modes, "{change}");
+    }
+    assert_says(world.folder("stick/b").fails("untrack KEY"), "KEY");
+}
+
+#[test]
 fn a_vault_key_can_be_written_to_a_stick() {
     let world = World::new();
     let Some(_disk) = Disk::new(Format::Exfat, &world.folder("stick")) else { return };

@@ -104,3 +104,12 @@ fn holes_stay_holes() {
         }
     }
 }
+
+#[test]
+fn what_was_made_private_before_the_cache_was_lost_is_noted_still() {
+    let world = open_world();
+    let (laptop, desktop) = world.pair(&[("key", "0"), ("d/a", "1")]);
+    laptop.sh("chmod go= key d; rm -r .git/annexlog");
+    converge(&[&laptop, &desktop]);
+    assert_eq!(modes(&desktop, "key d d/a"), "600 700 644");
+}

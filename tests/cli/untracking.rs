@@ -66,6 +66,21 @@ fn undo_tracks_again_and_a_second_undo_takes_nothing_away() {
 }
 
 #[test]
+fn two_at_once_are_merged_by_resolve() {
+    let world = World::new();
+    let (laptop, desktop) = world.pair(&[("a", "1"), ("b", "2"), ("c", "3"), ("d", "4")]);
+    for (ours, theirs) in [("a", "b"), ("c", "d")] {
+        laptop.sh(&format!("annexlog untrack {ours}; annexlog sync"));
+        desktop.sh(&format!(
+            "annexlog untrack {theirs}; annexlog sync; annexlog resolve .annexlogignore --merge"
+        ));
+        converge(&[&desktop, &laptop]);
+    }
+    assert_eq!(laptop.sh("sort .annexlogignore | xargs"), "/a /b /c /d\n");
+    assert_eq!((laptop.paths().len(), &laptop.json("status")["skipped"]), (5, &json!([])));
+}
+
+#[test]
 fn a_large_file_stays_and_a_stub_goes() {
     let world = World::new();
     let (laptop, _) = world.pair(&[]);
@@ -150,7 +165,8 @@ fn a_peer_that_widens_the_limit_publishes_nothing_here() {
     let code = with_code(&world);
     code.sh("annexlog init --only data; annexlog sync");
     let peer = world.clone("peer");
-    peer.sh("touch theirs; annexlog init --only .; annexlog sync");
+    code.write("draft", "");
+    peer.sh("touch theirs; echo draft > .annexlogignore; annexlog init --only .; annexlog sync");
     assert_eq!(code.json("sync")["merge"]["held_back"], json!(["scratch", "src"]));
     assert_eq!((code.commit(), code.has("theirs")), (vec![], true));
     assert_eq!(changes(&code.json("commit --include scratch")["changes"]), ["new_file scratch"]);

@@ -136,6 +136,38 @@ fn a_large_file_that_has_moved_is_read_without_the_lock() {
 }
 
 #[test]
+fn a_moved_large_file_that_keeps_changing_holds_up_no_other_and_is_not_read_over_and_over() {
+    let world = World::new();
+    let (laptop, _) = world.pair(&[]);
+    laptop.sh("annexlog config large-files 5k; seq 2000 > big; annexlog sync");
+    let (watcher, is_over) = (start_settled(&laptop), AtomicBool::new(false));
+    let mut big = File::options().write(true).open(laptop.root.join("big")).unwrap();
+    watcher.signal(Signal::STOP);
+    // Through a second name outside the folder, its changes raise no event.
+    laptop.sh("ln big ../unseen; mv big moved");
+    drop(std::mem::replace(
+        &mut big,
+        File::options().write(true).open(world.path("unseen")).unwrap(),
+    ));
+    std::thread::scope(|threads| {
+        let _stop = StopOnDrop(&is_over);
+        threads.spawn(|| {
+            while !is_over.load(Ordering::Relaxed) {
+                big.write_all(b"1").unwrap();
+                std::thread::sleep(Duration::from_millis(1));
+            }
+        });
+        watcher.signal(Signal::CONT);
+        laptop.write("note", "1");
+        wait_until("the note is committed", || laptop.records().contains(&"new_file note".into()));
+    });
+    wait_until("the move is committed", || {
+        laptop.records().contains(&"copied big => moved".into())
+    });
+    assert!(laptop.sh("ls .git/annexlog-content/manifests").lines().count() < 6);
+}
+
+#[test]
 fn the_stored_copy_of_a_large_file_that_is_to_go_is_read_without_the_lock() {
     let world = World::new();
     let (laptop, desktop) = world.pair(&[]);
