@@ -12,10 +12,12 @@ use super::index::{Index, TrackedDir};
 use super::live_rules::mark_ignored;
 use super::plan::{Plan, Put, Wanted};
 use super::shield::lower_shield;
+use super::stub;
 use super::tracked::Tracked;
 use super::updater::{Attempt, Obstacle, Pass, Source, Updated, Updater};
 use super::writing::Disk;
-use crate::model::RepoPath;
+use crate::model::{Name, RepoPath};
+use crate::os::Identity;
 
 /// Brings the folder, and `index` with it, as near to `wanted` as is safe.
 pub fn update(
@@ -80,11 +82,14 @@ impl Updater<'_> {
         let living: HashSet<_> = wanted.map(|(_, file, _)| file.version.id).collect();
         let blocked = self.result.blocked.iter().map(|blocked| &blocked.path);
         for (dir, name) in blocked.chain(&self.result.left_alone).filter_map(RepoPath::split) {
-            if let Some(file) =
-                self.index.dirs.get_mut(&dir).and_then(|dir| dir.files.get_mut(&name))
-                && living.contains(&file.version.id)
-            {
-                (file.is_guess, self.result.index_changed) = (true, true);
+            // A stub and its file have one name for the user.
+            for name in [stub::name_behind(&name), name] {
+                if let Some(file) =
+                    self.index.dirs.get_mut(&dir).and_then(|dir| dir.files.get_mut(&name))
+                    && living.contains(&file.version.id)
+                {
+                    (file.is_guess, self.result.index_changed) = (true, true);
+                }
             }
         }
     }
@@ -118,9 +123,11 @@ impl Updater<'_> {
         self.check_not_gits(&to_dir, &to_name)?;
         self.make_dir(&to_dir)?;
         let identity = self.index.dirs.get(from).map(|dir| dir.identity);
-        let is_done =
-            self.disk.stat_dir(to)?.is_some_and(|stat| Some(stat.stamp.identity) == identity)
-                && self.check_spelling(&to_dir, &to_name).is_ok();
+        let is_at = |path: &RepoPath, (dir, name): (&RepoPath, &Name)| -> Attempt<bool> {
+            let found = self.disk.stat_dir(path)?.map(|stat| stat.stamp.identity);
+            Ok(found.is_some() && found == identity && self.check_spelling(dir, name).is_ok())
+        };
+        let is_done = is_at(to, (&to_dir, &to_name))? && !is_at(from, (&from_dir, &from_name))?;
         if !is_done {
             self.check_dir(from)?;
             self.check_dir(&to_dir)?;
@@ -128,8 +135,9 @@ impl Updater<'_> {
         }
         self.index.move_dir(from, to);
         // A move that the first pass has made came before any removal. One that a later pass has
-        // made may not have.
-        if self.source.pass() == Pass::ResumedAgain || (!is_done && self.is_resuming()) {
+        // made may not have, and an inode number alone may be that of a directory made anew.
+        let is_proven = is_done && identity.and_then(Identity::proof).is_some();
+        if self.source.pass() == Pass::ResumedAgain || (!is_proven && self.is_resuming()) {
             self.forget_missing(to);
         }
         self.index.held_back.follow(from, to);

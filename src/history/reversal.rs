@@ -9,7 +9,7 @@ use crate::model::{
     Collisions, Copy, DirId, Entry, Hash, Held, IdSource, Mode, Name, Place, Record, Removal,
     Timestamp, Version, VersionId,
 };
-use crate::replay::{Listing, Live, Slot, Tree, Undo, Winner};
+use crate::replay::{Dir, Listing, Live, Slot, Tree, Undo, Winner};
 use crate::state::Snapshot;
 
 #[derive(Clone)]
@@ -97,6 +97,15 @@ impl<'a> Reverser<'a> {
             }
         }
         for change in snapshot.overwritten_at(time)? {
+            // It may have come there under the id of a directory that was joined with it.
+            if let Undo::Dir(id, Some(Dir::Node(node))) = &change
+                && let Some(dir_path) = self.tree.path_of(node.parent)
+                && moved.get(id) == Some(&dir_path.join(&node.name))
+            {
+                moved.remove(id);
+                let name = node.name.clone();
+                self.origins.insert(*id, Place { dir: Some(node.parent), dir_path, name });
+            }
             if let Undo::Slot((dir, name), slot) = change {
                 // A version that replay has derived is in no record.
                 for live in slot.iter().flat_map(|slot| slot.versions()) {
