@@ -154,7 +154,7 @@ impl Ui {
         }
     }
 
-    pub fn left_alone(&self, paths: &[RepoPath]) {
+    fn left_alone(&self, paths: &[RepoPath]) {
         let lines =
             paths.iter().map(|path| format!("left alone, as ignored or held back here: {path}"));
         self.summarise(lines).iter().for_each(|line| self.say(line));
@@ -216,6 +216,15 @@ impl Ui {
         self.held_back(&report.skipped.iter().filter_map(Skipped::held_back).collect::<Vec<_>>());
         self.merged(&report.merge);
         missed.is_empty() && report.merge.is_complete()
+    }
+
+    /// For an entry that the folder is to follow. Returns whether all of it was done.
+    pub fn amended(&self, report: &CommitReport) -> bool {
+        let is_done = self.committed(report);
+        if report.merge.entries == 0 {
+            self.left_alone(&report.merge.folder.left_alone);
+        }
+        is_done
     }
 
     pub fn transferred(&self, report: &TransferReport) {

@@ -41,6 +41,18 @@ fn a_change_arrives_once_the_rule_is_gone_and_an_edit_made_meanwhile_stays_in_si
 }
 
 #[test]
+fn resolve_and_undo_say_that_they_have_left_an_ignored_file_alone() {
+    let world = World::new();
+    let (laptop, desktop) = world.pair(&[("a", "0")]);
+    crate::conflicts::race(&laptop, "printf 1 > a", &desktop, "printf 2 > a");
+    desktop.sh("printf 3 > a; annexlog commit; echo a > .gitignore");
+    for line in ["undo", "resolve a --keep laptop"] {
+        desktop.sh("mv .gitignore ..; annexlog merge; mv ../.gitignore .");
+        assert_says(desktop.ok(line), "left alone, as ignored or held back here: a");
+    }
+}
+
+#[test]
 fn a_rule_counts_for_the_changes_that_arrive_with_it() {
     let world = World::new();
     let (laptop, desktop) = world.pair(&[("a", "0"), ("b", "1"), ("cache/c", "2")]);

@@ -29,5 +29,5 @@ pub fn run(args: Args, context: &Context<'_>) -> Result<Ending> {
     let resolution = args.keep.map_or(Resolution::Merge, Resolution::Keep);
     let report = replica.resolve(&context.path(replica, &args.path)?, &resolution)?;
     context.ui.json(&report)?;
-    Ok(Ending::done_if(context.ui.committed(&report)))
+    Ok(Ending::done_if(context.ui.amended(&report)))
 }

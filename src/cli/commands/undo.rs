@@ -21,9 +21,5 @@ pub fn run(args: Args, context: &Context<'_>) -> Result<Ending> {
     if report.entry.is_none() && report.merge.is_complete() {
         context.ui.say("nothing to undo");
     }
-    let is_done = context.ui.committed(&report);
-    if report.merge.entries == 0 {
-        context.ui.left_alone(&report.merge.folder.left_alone);
-    }
-    Ok(Ending::done_if(is_done))
+    Ok(Ending::done_if(context.ui.amended(&report)))
 }

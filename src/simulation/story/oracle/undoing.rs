@@ -71,6 +71,11 @@ impl Oracle {
             return;
         }
         let is_rival = |path: &str| (parent(path), stem(path)) == (parent(copy), stem(copy));
+        if !outcome.is_complete {
+            // The folder does not show yet what the user has chosen.
+            let rivals = before.files().filter(|(path, _)| is_rival(path));
+            self.given_up.extend(rivals.map(|(_, file)| file.content.clone()));
+        }
         let mut meant = before.clone();
         meant.items.retain(|path, _| !is_rival(path));
         for (path, item) in after.items.iter().filter(|(path, _)| is_rival(path)) {
