@@ -152,7 +152,8 @@ impl RealWorld {
     }
 
     fn unmount(&mut self, point: &Path) {
-        self.scratch.top().sh(&format!("umount '{}'", point.display()));
+        // A child that another thread is starting may hold one of our handles for a moment.
+        self.scratch.top().sh(&format!("umount --lazy '{}'", point.display()));
         self.mounts.retain(|mounted| mounted != point);
     }
 }
