@@ -67,11 +67,16 @@ impl Updater<'_> {
         let surviving = plan.put.iter().map(|put| put.file.file);
         let surviving: HashSet<_> = surviving.filter(|id| self.wanted.is_untracked(*id)).collect();
         let wanted = self.wanted;
-        let is_untracked = |file: &Tracked| {
-            !file.is_stub() && wanted.is_untracked(file.file) && !surviving.contains(&file.file)
-        };
-        for Put { dir, name, supersedes, .. } in &plan.put {
-            for name in [name].into_iter().chain(supersedes) {
+        let has_left =
+            |file: &Tracked| wanted.is_untracked(file.file) && !surviving.contains(&file.file);
+        let is_untracked = |file: &Tracked| !file.is_stub() && has_left(file);
+        for Put { dir, name, supersedes, .. } in &mut plan.put {
+            // Such a stub goes even if the put is blocked, or the file beside it could never be included.
+            let is_untracked_stub = |other: &mut Name| {
+                self.index.get(dir, other).is_some_and(|it| it.is_stub() && has_left(it))
+            };
+            plan.remove.extend(supersedes.take_if(is_untracked_stub).map(|it| (dir.clone(), it)));
+            for name in [&*name].into_iter().chain(&*supersedes) {
                 if self.index.get(dir, name).is_some_and(is_untracked) {
                     self.forget(rules, dir, name);
                 }

@@ -53,7 +53,7 @@ fn sprinkled_seeds_do_so_too() {
 /// Each has shown a fault that needs too many steps for a case of its own.
 #[test]
 fn rare_seeds_stay_clean() {
-    for seed in [468_718, 553_352, 685_533, 742_081, 806_661, 859_451, 913_148] {
+    for seed in [468_718, 553_352, 685_533, 742_081, 806_661, 859_451, 913_148, 1_000_015_664] {
         story::play_seeds(&MemoryStage, seed, ("SEEDS", 1), |work| on_one_thread(work));
     }
 }
