@@ -104,6 +104,7 @@ impl Holder {
     }
 
     pub fn chunk(&self, chunk: &Chunk) -> Result<Vec<u8>> {
+        crate::os::failpoint::before_reading_a_chunk();
         let bytes = self
             .store
             .get(&chunk.key())?
@@ -218,6 +219,7 @@ impl Holder {
     fn examine_to(&self, depth: Depth, id: Hash) -> Result<Condition> {
         let Some(bytes) = self.store.get(&Manifest::key(id))? else { return Ok(Condition::Absent) };
         let Ok(manifest) = Manifest::decode(id, &bytes) else { return Ok(Condition::Damaged) };
+        crate::os::failpoint::before_reading_a_chunk();
         let is_whole = self.lacking(&manifest.distinct_chunks(), depth)?.is_empty();
         Ok(if is_whole { Condition::Whole } else { Condition::Damaged })
     }

@@ -2,7 +2,6 @@
 
 mod arrivals;
 mod cutting;
-mod errands;
 mod holder;
 mod ingest;
 mod manifest;
@@ -11,7 +10,6 @@ mod removal;
 mod transfer;
 
 pub use arrivals::Arrivals;
-pub use errands::{Errand, ErrandState};
 pub use holder::{Condition, Depth, Holder};
 pub use ingest::Ingest;
 pub use manifest::{Chunk, Manifest};

@@ -14,7 +14,7 @@ use super::plan::{Plan, Put, Wanted};
 use super::shield::lower_shield;
 use super::stub;
 use super::tracked::Tracked;
-use super::updater::{Attempt, Obstacle, Pass, Source, Updated, Updater};
+use super::updater::{Attempt, Obstacle, Pass, Source, Stop, Updated, Updater};
 use super::writing::Disk;
 use crate::model::{Name, RepoPath};
 use crate::os::Identity;
@@ -220,14 +220,22 @@ impl Updater<'_> {
     /// In an order that lets a name change its kind or its case: what leaves goes first.
     fn carry_out(&mut self, mut plan: Plan) -> Result<()> {
         let kept_dirs = self.spare(&mut plan);
-        self.put_off_slow_steps(&mut plan)?;
         let has_rules =
             |dir| self.index.dirs.get(dir).is_some_and(|dir: &TrackedDir| !dir.files.is_empty());
         if plan.file_count() + plan.make_dirs.len() > 0 || plan.remove_dirs.iter().any(has_rules) {
             self.shield(self.ruled_by(&plan))?;
             self.begin()?;
         }
-        plan.put.retain(|put| put.reusing.is_none() || self.rename_file(put).is_err());
+        let mut staying = HashSet::new();
+        plan.put.retain(|put| {
+            match put.reusing.as_ref().map(|from| (from, self.rename_file(put))) {
+                Some((from, Err(Stop::PutOff))) => !staying.insert(from.clone()),
+                Some((_, Ok(()))) => false,
+                None | Some((_, Err(_))) => true,
+            }
+        });
+        self.result.is_put_off |= !staying.is_empty();
+        plan.remove.retain(|place| !staying.contains(place));
         self.remove_files(&plan.remove);
         self.forget_dirs(&kept_dirs);
         for path in &plan.remove_dirs {

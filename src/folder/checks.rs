@@ -38,7 +38,7 @@ impl Updater<'_> {
         if tracked.is_mount_point {
             let above = self.disk.stat_dir(&path.parent().unwrap_or_default())?;
             if above.is_some_and(|above| !stat.is_mounted_on(&above)) {
-                return Err(Stop(
+                return Err(Stop::Blocked(
                     Obstacle::Uncommitted,
                     format!("the disk at {path} is not mounted"),
                 ));
@@ -92,7 +92,7 @@ impl Updater<'_> {
             && databases::has_data_beside(self.disk, at);
         let detail =
             "a database that is gone has left its -wal or -journal file here, with data in it";
-        if is_at_risk { Err(Stop(Obstacle::Untracked, detail.into())) } else { Ok(()) }
+        if is_at_risk { Err(Stop::Blocked(Obstacle::Untracked, detail.into())) } else { Ok(()) }
     }
 
     /// A program finds its side files by their path. `found` has what is new under `top`.
@@ -125,7 +125,7 @@ impl Updater<'_> {
         let (Some(file), Some(stat)) = (self.index.get(dir, name), stat) else { return Ok(None) };
         let is_anothers = self.source.git_tracked().has(dir, name)
             || (!file.is_unchanged(&stat.stamp)
-                && self.check_spelling(dir, name).is_err_and(|stop| stop.0 == Obstacle::SameName));
+                && self.check_spelling(dir, name).is_err_and(|stop| stop.is(Obstacle::SameName)));
         Ok((!is_anothers).then_some((file, stat)))
     }
 

@@ -3,13 +3,13 @@
 use std::io::{self, Read};
 
 use crate::model::{Hash, Mode, RepoPath};
-use crate::os::{self, Abilities, DirEntry, Opened, Root, Stat};
+use crate::os::{self, Abilities, DirEntry, Opened, Root, Stamp, Stat};
 
 /// A directory and a name in it. The name is raw, since temporary names are no valid names.
 pub type At<'a> = (&'a RepoPath, &'a [u8]);
 
 /// No operation passes through a symlink. Each is described on [`Root`].
-pub trait ReadDisk: Sync {
+pub trait ReadDisk: Send + Sync {
     fn list(&self, dir: &RepoPath) -> io::Result<Vec<DirEntry>>;
     /// `None` where nothing is there.
     fn stat(&self, at: At<'_>) -> io::Result<Option<Stat>>;
@@ -26,6 +26,11 @@ pub trait ReadDisk: Sync {
 
     fn hash(&self, at: At<'_>, mode: Mode) -> io::Result<Hash> {
         Ok(blake3::Hasher::new().update_reader(self.read(at, mode)?)?.finalize().into())
+    }
+
+    /// For a file that has `stamp`. A watch puts this off, and has the answer for a later call.
+    fn large_file_has_hash(&self, at: At<'_>, stamp: Stamp, hash: Hash) -> io::Result<bool> {
+        Ok(self.hash(at, stamp.mode)? == hash)
     }
 }
 

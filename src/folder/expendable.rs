@@ -1,6 +1,6 @@
 //! The one rule for a user's bytes: they go only against proof that they can be had again.
 
-use std::io::{self, Read};
+use std::io;
 
 use anyhow::Result;
 
@@ -10,8 +10,13 @@ use super::tracked::Tracked;
 use crate::model::{Content, Mode, Name, RepoPath};
 use crate::os::{Opened, Stamp, Stat};
 
-/// Opens the folder's own file.
-pub type Original<'a> = &'a dyn Fn() -> io::Result<Box<dyn Read + Send>>;
+/// The folder's own file.
+#[derive(Clone, Copy)]
+pub struct Original<'a> {
+    pub disk: &'a dyn ReadDisk,
+    pub at: At<'a>,
+    pub mode: Mode,
+}
 
 /// Where committed content is kept, apart from the folder.
 pub trait Keeper: Sync {
@@ -115,7 +120,7 @@ impl Expendable {
         // A stub is made from its record alone.
         if !file.is_stub() {
             keeper
-                .vouch_for(&file.version.content, &|| disk.read(at, stat.stamp.mode))
+                .vouch_for(&file.version.content, Original { disk, at, mode: stat.stamp.mode })
                 .map_err(Irreplaceable::OnlyCopy)?;
         }
         Ok(Self { dir: at.0.clone(), name: at.1.into(), seen: Some(seen) })

@@ -33,6 +33,11 @@ pub trait Intake: Sync {
         false
     }
 
+    /// Why a postponed file could not be taken in.
+    fn failure_to_read(&self, _stamp: &Stamp) -> Option<&str> {
+        None
+    }
+
     /// Whether a file that keeps growing is to be taken as far as it has come.
     fn is_overdue(&self, _at: (&RepoPath, &Name)) -> bool {
         false
@@ -202,6 +207,9 @@ impl Reader<'_> {
     ) -> Result<Option<Skipped>> {
         let at = (dir, file.name.as_bytes());
         for _ in 0..ATTEMPTS {
+            if let Some(cause) = self.intake.failure_to_read(&file.stamp) {
+                return Ok(Some(Skipped::new(dir, at.1, Skip::Unreadable, cause)));
+            }
             let mut read = self.read_once(dir, file)?;
             if let Ok(Some(seen)) = &read
                 && self.may_be_torn(at, seen)

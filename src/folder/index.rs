@@ -70,8 +70,7 @@ impl Index {
     /// The large files that the folder has in full, each with its manifest.
     pub fn large_in_full(&self) -> impl Iterator<Item = (&Tracked, Hash)> {
         let files = self.files_where(|summary| summary.large > summary.stubs);
-        let in_full = files.filter(|(_, _, file)| !file.is_stub());
-        in_full.filter_map(|(_, _, file)| Some((file, file.version.content.manifest()?)))
+        files.filter_map(|(_, _, file)| Some((file, file.large_in_full()?)))
     }
 
     /// Adds a count up over all directories.

@@ -3,7 +3,7 @@
 use super::disk::At;
 use super::found::Found;
 use super::index::Index;
-use super::updater::{Stop, Updater};
+use super::updater::{Obstacle, Stop, Updater};
 use crate::model::{ItemId, RepoPath};
 
 /// A file or directory that has become private here, or has ceased to be.
@@ -42,7 +42,7 @@ pub(super) fn note_privacy(index: &mut Index, found: &Found) -> Vec<PrivacyChang
 
 impl Updater<'_> {
     /// Returns whether it was there.
-    fn make_private(&self, at: At<'_>) -> Result<bool, Stop> {
+    fn make_private(&self, at: At<'_>) -> std::io::Result<bool> {
         let Some(stat) = self.disk.stat(at)? else { return Ok(false) };
         if stat.is_private() == Some(false) {
             self.disk.make_private(at)?;
@@ -63,9 +63,12 @@ impl Updater<'_> {
                     tracked.files.entry(name.clone()).and_modify(|file| file.is_private = true);
                 }
                 (Ok(_), ..) => {}
-                (Err(Stop(reason, cause)), ..) => {
+                (Err(cause), ..) => {
                     let path = name.map_or(dir.clone(), |name| dir.join(&name));
-                    self.block(path, Stop(reason, format!("cannot make it private: {cause}")));
+                    self.block(
+                        path,
+                        Stop::Blocked(Obstacle::Failed, format!("cannot make it private: {cause}")),
+                    );
                 }
             }
         }

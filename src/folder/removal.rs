@@ -59,7 +59,7 @@ impl Updater<'_> {
             let is_respelt = !self.disk.list(path)?.is_empty()
                 && self
                     .check_spelling(&parent, &name)
-                    .is_err_and(|stop| stop.0 == Obstacle::SameName);
+                    .is_err_and(|stop| stop.is(Obstacle::SameName));
             match self.disk.remove_dir((&parent, name.as_bytes())) {
                 Err(_) if is_respelt => {}
                 Err(e)

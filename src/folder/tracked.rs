@@ -54,6 +54,11 @@ impl Tracked {
         self.stub_of.is_some()
     }
 
+    /// The manifest of a large file that the folder has in full.
+    pub fn large_in_full(&self) -> Option<Hash> {
+        self.version.content.manifest().filter(|_| !self.is_stub())
+    }
+
     /// The name that it has for the user, given the one on disk.
     pub fn name<'a>(&'a self, on_disk: &'a Name) -> &'a Name {
         self.stub_of.as_ref().unwrap_or(on_disk)
@@ -87,9 +92,17 @@ impl Tracked {
             return Ok(stat.kind == Kind::File);
         }
         let (hash, mode) = self.disk_look();
-        Ok((self.is_stub() || stat.stamp.size == self.version.content.size)
+        let size = match self.stub_of {
+            Some(_) => stub::text(&self.version).len() as u64,
+            None => self.version.content.size,
+        };
+        let has_hash = || match self.large_in_full() {
+            Some(_) => disk.large_file_has_hash(at, stat.stamp, hash),
+            None => Ok(disk.hash(at, stat.stamp.mode)? == hash),
+        };
+        Ok(stat.stamp.size == size
             && self.mode_of(&stat.stamp, stat.permissions.is_some()) == mode
-            && disk.hash(at, stat.stamp.mode)? == hash
+            && has_hash()?
             && disk.stat(at)?.is_some_and(|after| after.stamp == stat.stamp))
     }
 

@@ -7,13 +7,16 @@ use std::sync::Mutex;
 use anyhow::Result;
 use serde::Serialize;
 
+use super::disk::At;
 use super::expendable::{Irreplaceable, Keeper};
 use super::held_back::HeldBack;
 use super::ignore_rules::{GitTracked, is_ignore_file};
 use super::index::Index;
 use super::plan::Wanted;
 use super::writing::Disk;
-use crate::model::{Content, Mtime, Name, RepoPath};
+use crate::error::is_caused_by;
+use crate::model::{Content, Mtime, Name, RepoPath, Version};
+use crate::os::Stamp;
 use crate::progress::Progress;
 
 /// Whether an update finishes an interrupted one, which may itself have removed what is missing.
@@ -25,11 +28,24 @@ pub enum Pass {
     ResumedAgain,
 }
 
-/// Whoever reads large files for an update, at other times. Each call starts the work if need be,
-/// and says whether the update may go ahead.
-pub trait Forerunner {
-    fn has_examined(&self, content: &Content) -> bool;
-    fn has_staged(&self, content: &Content) -> bool;
+/// The work has been started on another thread, and a later update will find it done.
+#[derive(Debug)]
+pub struct PutOff;
+
+impl std::fmt::Display for PutOff {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str("a large file is still being read")
+    }
+}
+
+impl std::error::Error for PutOff {}
+
+/// A large file that is to be written beside its name.
+#[derive(Clone, Copy)]
+pub struct Order<'a> {
+    pub at: At<'a>,
+    pub version: Version,
+    pub permissions: Option<u32>,
 }
 
 /// What an update needs from the rest of the replica.
@@ -37,14 +53,9 @@ pub trait Source: Sync {
     fn keeper(&self) -> &dyn Keeper;
     /// Writes the content, and fails if it does not match its hash.
     fn write_content(&self, content: &Content, out: &mut dyn Write) -> Result<()>;
-    /// A file outside the folder that holds the content already, and that may be moved in.
-    fn take_staged(&self, _content: &Content) -> Option<tempfile::TempPath> {
-        None
-    }
-
-    /// With one, the update reads no large file itself.
-    fn forerunner(&self) -> Option<&dyn Forerunner> {
-        None
+    /// The temporary name and the stamp of the file, or `None` if the update is to write it itself.
+    fn written_ahead(&self, _order: &Order<'_>) -> Result<Option<(String, Stamp)>> {
+        Ok(None)
     }
 
     /// Called once, before the first change to the disk.
@@ -99,14 +110,23 @@ pub struct Updated {
     pub left_alone: Vec<RepoPath>,
     #[serde(skip)]
     pub index_changed: bool,
-    /// Some steps wait for a [`Forerunner`], or for a commit to read their files.
+    /// Some steps have met a [`PutOff`].
     #[serde(skip)]
     pub is_put_off: bool,
 }
 
 /// A step that did not happen.
 #[derive(Clone)]
-pub(super) struct Stop(pub Obstacle, pub String);
+pub(super) enum Stop {
+    Blocked(Obstacle, String),
+    PutOff,
+}
+
+impl Stop {
+    pub fn is(&self, obstacle: Obstacle) -> bool {
+        matches!(self, Self::Blocked(own, _) if *own == obstacle)
+    }
+}
 
 impl From<Obstacle> for Stop {
     fn from(obstacle: Obstacle) -> Self {
@@ -121,13 +141,25 @@ impl From<Obstacle> for Stop {
             Obstacle::Unsupported => "it is a symlink, which this file system cannot hold",
             Obstacle::Failed => "the path is too long or too deep",
         };
-        Self(obstacle, detail.into())
+        Self::Blocked(obstacle, detail.into())
     }
 }
 
 impl From<io::Error> for Stop {
     fn from(error: io::Error) -> Self {
-        Self(Obstacle::Failed, error.to_string())
+        match error.get_ref().is_some_and(|cause| cause.is::<PutOff>()) {
+            true => Self::PutOff,
+            false => Self::Blocked(Obstacle::Failed, error.to_string()),
+        }
+    }
+}
+
+impl From<anyhow::Error> for Stop {
+    fn from(error: anyhow::Error) -> Self {
+        match is_caused_by::<PutOff>(&error) {
+            true => Self::PutOff,
+            false => Self::Blocked(Obstacle::Failed, format!("{error:#}")),
+        }
     }
 }
 
@@ -136,15 +168,14 @@ impl From<Irreplaceable> for Stop {
         match cause {
             Irreplaceable::Changed => Obstacle::Uncommitted.into(),
             Irreplaceable::OpenForWriting => Obstacle::InUse.into(),
-            Irreplaceable::DatabaseInUse => Self(
+            Irreplaceable::DatabaseInUse => Self::Blocked(
                 Obstacle::InUse,
                 "it is a database that is open, or whose side files hold data".into(),
             ),
             Irreplaceable::Failed(error) => error.into(),
-            Irreplaceable::OnlyCopy(error) => Self(
-                Obstacle::Failed,
-                format!("it is the only good copy of its version here: {error:#}"),
-            ),
+            Irreplaceable::OnlyCopy(error) => {
+                error.context("it is the only good copy of its version here").into()
+            }
         }
     }
 }
@@ -181,8 +212,13 @@ impl Updater<'_> {
         self.source.pass() != Pass::First
     }
 
-    pub fn block(&mut self, path: RepoPath, Stop(reason, detail): Stop) {
-        self.result.blocked.push(Blocked { path, reason, detail });
+    pub fn block(&mut self, path: RepoPath, stop: Stop) {
+        match stop {
+            Stop::Blocked(reason, detail) => {
+                self.result.blocked.push(Blocked { path, reason, detail })
+            }
+            Stop::PutOff => self.result.is_put_off = true,
+        }
     }
 
     pub fn touch(&mut self, dir: &RepoPath, name: &Name) {

@@ -13,7 +13,7 @@ use super::letting_go;
 use super::plan::Put;
 use super::stub;
 use super::tracked::Tracked;
-use super::updater::{Attempt, Obstacle, Stop, Updater};
+use super::updater::{Attempt, Obstacle, Order, Stop, Updater};
 use super::writing::remove_temporary;
 use crate::model::{Mode, Name, RepoPath, Version};
 use crate::os::{self, Stamp, Stat};
@@ -213,10 +213,15 @@ impl Updater<'_> {
             usual if put.file.is_private => Some(usual.unwrap_or(0o600) & 0o700),
             usual => usual,
         };
-        let written = self.create(at, &put.file, permissions, task).map_err(|error| {
-            remove_temporary(self.disk, at);
-            Stop(Obstacle::Failed, format!("{error:#}"))
-        })?;
+        let order =
+            Order { at: (&put.dir, put.name.as_bytes()), version: put.file.version, permissions };
+        if put.file.large_in_full().is_some()
+            && let Some((temporary, written)) = self.source.written_ahead(&order)?
+        {
+            return Ok(WrittenBeside { temporary, written, replaces: vacancy.replaces });
+        }
+        let written = (self.create(at, &put.file, permissions, task))
+            .inspect_err(|_| remove_temporary(self.disk, at))?;
         Ok(WrittenBeside { temporary, written, replaces: vacancy.replaces })
     }
 
@@ -233,11 +238,6 @@ impl Updater<'_> {
             return self.disk.create(at, (Mode::File, mtime), permissions, &mut |out| {
                 Ok(out.write_all(text.as_bytes())?)
             });
-        }
-        if let Some(staged) = self.source.take_staged(&content)
-            && let Ok(stamp) = self.disk.move_in(&staged, at, (mode, mtime), permissions)
-        {
-            return Ok(stamp);
         }
         self.disk.create(at, (mode, mtime), permissions, &mut |out| {
             self.source.write_content(&content, &mut Counted(out, task))

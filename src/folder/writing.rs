@@ -2,7 +2,6 @@
 
 use std::collections::BTreeSet;
 use std::io::{self, Write};
-use std::path::Path;
 
 use super::disk::{At, ReadDisk};
 use super::expendable::Expendable;
@@ -32,15 +31,6 @@ pub trait Disk: ReadDisk {
         permissions: Option<u32>,
         fill: Fill<'_>,
     ) -> anyhow::Result<Stamp>;
-    fn move_in(
-        &self,
-        _from: &Path,
-        _at: At<'_>,
-        _look: (Mode, Mtime),
-        _permissions: Option<u32>,
-    ) -> io::Result<Stamp> {
-        Err(io::ErrorKind::Unsupported.into())
-    }
     fn flush(&self, items: &[At<'_>]) -> io::Result<()>;
     fn flush_dirs(&self, dirs: &BTreeSet<RepoPath>) -> io::Result<()>;
 }
@@ -90,16 +80,6 @@ impl Disk for Root {
         fill: Fill<'_>,
     ) -> anyhow::Result<Stamp> {
         self.create(at, (mode, Some(mtime)), permissions, fill)
-    }
-
-    fn move_in(
-        &self,
-        from: &Path,
-        at: At<'_>,
-        look: (Mode, Mtime),
-        permissions: Option<u32>,
-    ) -> io::Result<Stamp> {
-        self.move_in(from, at, look, permissions)
     }
 
     fn flush(&self, items: &[At<'_>]) -> io::Result<()> {

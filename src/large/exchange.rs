@@ -198,8 +198,6 @@ impl OpenReplica {
         report.is_postponed = self.arrivals().claim(&mut inbound) || !strangers.is_empty();
         if !inbound.is_empty() {
             let received = self.receive(&inbound, &holders, &mut report);
-            let arrived = current.iter().filter(|file| inbound.contains_key(&file.manifest));
-            self.arrivals().stage(arrived.map(|file| file.content), &here);
             self.arrivals().release(&inbound);
             received?;
         }
@@ -220,13 +218,10 @@ impl OpenReplica {
     ) -> Result<()> {
         self.write(|txn| {
             if txn.notes().knows_any_large() {
-                let coming = self.arrivals().claimed();
-                let absent = if coming.is_empty() { Absent::Stub } else { Absent::Await };
+                let is_fetching = !self.arrivals().claimed().is_empty();
+                let absent = if is_fetching { Absent::Await } else { Absent::Stub };
                 txn.revisit(Feature::LargeFile);
                 merged.then(self.update_folder(txn, absent)?);
-                if !merged.folder.is_put_off {
-                    self.arrivals().discard_unused(&coming);
-                }
                 report.only_here = only_here(txn)?;
             }
             Ok(())

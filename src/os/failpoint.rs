@@ -1,4 +1,4 @@
-//! Stops a debug build before a chosen write, or hurries it, for tests. A release build has none of it.
+//! Stops a debug build at a chosen step, or hurries it, for tests. A release build has none of it.
 
 use std::time::Duration;
 
@@ -6,6 +6,16 @@ use std::time::Duration;
 pub fn hastened(wait: Duration) -> Duration {
     let haste = cfg!(debug_assertions).then(|| std::env::var("ANNEXLOG_HASTE").ok()?.parse().ok());
     wait.checked_div(haste.flatten().unwrap_or(1)).unwrap_or(wait)
+}
+
+/// In a debug build, waits while the file that `ANNEXLOG_GATE` names exists, and says so in it.
+pub fn before_reading_a_chunk() {
+    let gate = cfg!(debug_assertions).then(|| std::env::var_os("ANNEXLOG_GATE")).flatten();
+    while let Some(Ok(file)) = gate.as_ref().map(|it| std::fs::File::options().write(true).open(it))
+    {
+        let _ = file.set_len(1);
+        std::thread::sleep(Duration::from_millis(10));
+    }
 }
 
 /// Call before each step that writes.

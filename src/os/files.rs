@@ -6,12 +6,6 @@ pub fn copy_symlink(from: &Path, to: &Path) -> std::io::Result<()> {
     std::os::unix::fs::symlink(from.read_link()?, to)
 }
 
-/// A temporary file with the permissions of any new file, and not private ones.
-pub fn ordinary_temporary_in(dir: &Path) -> std::io::Result<tempfile::NamedTempFile> {
-    let permissions = std::os::unix::fs::PermissionsExt::from_mode(0o666);
-    tempfile::Builder::new().permissions(permissions).tempfile_in(dir)
-}
-
 /// Whether it is a symlink, or one of several hard links.
 pub fn is_link(path: &Path) -> bool {
     path.symlink_metadata()

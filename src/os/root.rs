@@ -259,23 +259,6 @@ impl Root {
         Ok(self.stat_in(&file, b"")?.stamp)
     }
 
-    /// Like [`Self::create`], with a file that is written already. It fails across file systems.
-    pub fn move_in(
-        &self,
-        from: &Path,
-        (dir, name): (&RepoPath, &[u8]),
-        (mode, mtime): (Mode, Mtime),
-        permissions: Option<u32>,
-    ) -> io::Result<Stamp> {
-        failpoint::before_write()?;
-        let file = File::open(from)?;
-        let permissions = permissions.or(Stat::of(&file)?.permissions).unwrap_or_default();
-        let _ = fs::fchmod(&file, bits_of(mode, permissions));
-        let _ = fs::futimens(&file, &times_of(Some(mtime)));
-        fs::renameat(fs::CWD, from, self.dir(dir)?, name)?;
-        Ok(self.stat_in(&file, b"")?.stamp)
-    }
-
     /// Makes files that are directly under the top durable.
     pub fn flush_files<'a>(&self, files: impl Iterator<Item = &'a Path>) -> io::Result<()> {
         let top = RepoPath::root();

@@ -9,7 +9,7 @@ use super::handle::{OpenReplica, Updates};
 use super::only::follow_limit;
 use super::report::CommitReport;
 use super::restored::forget_restored;
-use super::survey::{CommitOptions, survey};
+use super::survey::{CommitOptions, remove_litter, survey};
 use super::waiting::{Direction, note_waits};
 use super::{privacy, untracked_marks};
 use crate::content::Condition;
@@ -76,8 +76,7 @@ pub fn trial_commit(txn: &mut Transaction) -> Result<(Changes, Vec<Skipped>, Ope
     // A commit that reads a large file again also mends its stored copy.
     let here = txn.own_store()?.clone();
     let needs_no_mending = |file: &Tracked| {
-        let manifest = file.version.content.manifest().filter(|_| !file.is_stub());
-        manifest.is_none_or(|id| matches!(here.examine(id), Ok(Condition::Whole)))
+        file.large_in_full().is_none_or(|id| matches!(here.examine(id), Ok(Condition::Whole)))
     };
     folder::refresh_stamps(&mut index, &found, needs_no_mending);
     txn.store_index(&mut index)?;
@@ -90,10 +89,8 @@ fn is_believed_here(txn: &Transaction, manifest: Hash) -> bool {
 
 /// Has the scan read each large file that the folder has in full and our store does not.
 fn doubt_unstored(txn: &Transaction, index: &mut Index) {
-    let is_unstored = |file: &Tracked| {
-        let manifest = file.version.content.manifest().filter(|_| !file.is_stub());
-        manifest.is_some_and(|id| !is_believed_here(txn, id))
-    };
+    let is_unstored =
+        |file: &Tracked| file.large_in_full().is_some_and(|id| !is_believed_here(txn, id));
     for dir in index.dirs.values_mut() {
         if dir.files.may_match(|summary| summary.large > summary.stubs)
             && dir.files.values().any(|file| is_unstored(file))
@@ -137,8 +134,8 @@ pub fn commit(txn: &mut Transaction, options: &CommitOptions) -> Result<CommitRe
     let mut index = txn.index()?;
     doubt_unstored(txn, &mut index);
     let pack = txn.branch().new_pack();
-    let found = survey(txn, &index, (options, options.to_scope()), Some(&*pack))?;
-    found.remove_litter(txn.disk());
+    let mut found = survey(txn, &index, (options, options.to_scope()), Some(&*pack))?;
+    remove_litter(txn, &mut found);
     let changes = match found.awaits_move {
         true => Changes::default(),
         false => record(txn, &mut index, &found)?,

@@ -12,10 +12,11 @@ use super::update;
 use crate::branch::{Branch, Repo};
 use crate::content::{Arrivals, OwnHolder, Proof};
 use crate::error::{cause_of, is_caused_by, problem, refuse};
+use crate::folder::PutOff;
 use crate::os;
 use crate::state::{
-    Damaged, Home, Host, ID_KEY, LocalSite, Rebuild, ScratchSite, Site, SiteLock, Snapshot,
-    Transaction, saved_tip,
+    Damaged, Errands, Home, Host, ID_KEY, LocalSite, Rebuild, ScratchSite, Site, SiteLock,
+    Snapshot, Transaction, saved_tip,
 };
 
 pub struct OpenReplica {
@@ -43,7 +44,7 @@ impl OpenReplica {
 
     /// The site must hold a replica. Relative locations count from `root`.
     pub fn on(site: Arc<dyn Site>, root: PathBuf, host: Host) -> Self {
-        let home = Arc::new(Home { site, host, arrivals: Arrivals::default() });
+        let home = Arc::new(Home::new(site, host));
         Self { root, home, unreported: Mutex::default() }
     }
 
@@ -73,6 +74,11 @@ impl OpenReplica {
 
     pub fn arrivals(&self) -> &Arrivals {
         &self.home.arrivals
+    }
+
+    /// From now on, no transaction reads a large file to update the folder.
+    pub fn leave_slow_work_to(&self, errands: Arc<Errands>) {
+        let _ = self.home.errands.set(errands);
     }
 
     pub fn branch(&self) -> Result<Box<dyn Repo>> {
@@ -160,6 +166,12 @@ impl OpenReplica {
                 let result = txn.check().and(result)?;
                 txn.save().map(|()| result)
             });
+            if let Some(errands) = self.home.errands.get()
+                && attempt.as_ref().is_err_and(is_caused_by::<PutOff>)
+            {
+                errands.wait();
+                continue;
+            }
             let damage = attempt.as_ref().err().and_then(cause_of::<Damaged>);
             match damage.and_then(|damage| rebuild.after(*damage)) {
                 Some(more) => rebuild = more,

@@ -42,8 +42,8 @@ pub struct Watching {
     /// The paths whose events the scope was made from.
     pub heard_of: BTreeSet<RepoPath>,
     /// Large files are postponed until the watch has read them into the store, which it can do
-    /// without the lock. These are the ones that it has read, or with `None` has failed to.
-    pub read_ahead: HashMap<Stamp, Option<Content>>,
+    /// without the lock. These are the ones that it has read, or why it has failed to.
+    pub read_ahead: HashMap<Stamp, Result<Content, String>>,
     /// Those of them that were the same on a second reading.
     pub read_twice: Vec<Stamp>,
 }
@@ -118,8 +118,12 @@ impl Intake for ContentReader<'_> {
             watch
                 .read_ahead
                 .get(stamp)
-                .is_none_or(|read| read.is_some() && !self.ready.contains_key(stamp))
+                .is_none_or(|read| read.is_ok() && !self.ready.contains_key(stamp))
         })
+    }
+
+    fn failure_to_read(&self, stamp: &Stamp) -> Option<&str> {
+        self.options.watching.as_ref()?.read_ahead.get(stamp)?.as_ref().err().map(String::as_str)
     }
 
     fn is_overdue(&self, (dir, name): (&RepoPath, &Name)) -> bool {
@@ -181,7 +185,7 @@ pub fn survey(
         // A drop may have come in between.
         let is_stored =
             |content: &Content| content.manifest().is_some_and(|id| here.has(id).unwrap_or(false));
-        ready.extend(content.filter(is_stored).map(|content| (*stamp, content)));
+        ready.extend(content.iter().copied().filter(is_stored).map(|content| (*stamp, content)));
     }
     let ingest = Ingest::begin(here);
     let storage = pack.map(|pack| (pack, &ingest));
@@ -191,6 +195,13 @@ pub fn survey(
         .hint("free some space, and run the command again")?;
     recall_modes(txn.home().site.cache(), index, &mut found);
     Ok(found)
+}
+
+pub(super) fn remove_litter(txn: &Transaction, found: &mut Found) {
+    if let Some(errands) = txn.home().errands.get() {
+        found.litter.retain(|(dir, name)| !errands.is_writing((dir, name)));
+    }
+    found.remove_litter(txn.disk());
 }
 
 /// Fails if the file at `path` holds work that no commit has, or a program may yet give it some.

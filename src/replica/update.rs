@@ -2,6 +2,7 @@
 
 use std::collections::HashSet;
 use std::io::{self, Write};
+use std::sync::Arc;
 
 use anyhow::{Context, Result};
 
@@ -9,12 +10,16 @@ use super::due::{Absent, open_due};
 use super::only::follow_limit;
 use super::privacy;
 use super::report::MergeReport;
+use super::survey::remove_litter;
 use super::waiting::{Direction, note_waits};
-use crate::content::{Errand, ErrandState, Proof};
+use crate::content::Proof;
 use crate::error::Hint;
-use crate::folder::{self, Forerunner, GitTracked, HeldBack, Index, Keeper, Pass, Scope, Source};
+use crate::folder::{
+    self, Disk, GitTracked, HeldBack, Index, Keeper, Order, Original, Pass, PutOff, Scope, Source,
+};
 use crate::history::conflicts;
 use crate::model::{Content, Mtime, VersionId};
+use crate::os::Stamp;
 use crate::progress::Progress;
 use crate::state::{Contents, Feature, Home, Site, SiteLock, Transaction, Trust, save_held_back};
 
@@ -35,6 +40,7 @@ pub struct Supply<'a> {
     pub contents: Contents,
     home: &'a Home,
     lock: &'a dyn SiteLock,
+    disk: Arc<dyn Disk>,
     /// `None` for a directory other than the folder, where git tracks nothing and nothing is held back.
     git_tracked: Option<&'a GitTracked>,
     /// What to leave in the marker before the first change.
@@ -45,7 +51,8 @@ pub struct Supply<'a> {
 impl<'a> Supply<'a> {
     pub fn for_elsewhere(txn: &'a Transaction) -> Result<Self> {
         let (contents, home, lock) = (txn.contents()?, txn.home(), txn.lock());
-        Ok(Self { contents, home, lock, git_tracked: None, marker: None, pass: Pass::First })
+        let (disk, pass) = (txn.shared_disk(), Pass::First);
+        Ok(Self { contents, home, lock, disk, git_tracked: None, marker: None, pass })
     }
 
     pub fn for_folder(txn: &'a Transaction) -> Result<Self> {
@@ -53,36 +60,20 @@ impl<'a> Supply<'a> {
     }
 }
 
-impl Forerunner for Supply<'_> {
-    fn has_examined(&self, content: &Content) -> bool {
-        let errands = &self.home.arrivals.errands;
-        if errands.state_of(Errand::Examine, content).is_none() {
-            errands.start(Errand::Examine, content);
-        }
-        // One that has succeeded since this update began is of use only to the next.
-        self.contents.is_examined(content)
-            || errands.state_of(Errand::Examine, content) == Some(ErrandState::Failed)
-    }
-
-    fn has_staged(&self, content: &Content) -> bool {
-        let arrivals = &self.home.arrivals;
-        match arrivals.errands.state_of(Errand::Stage, content) {
-            _ if arrivals.is_staged(content) => return true,
-            Some(ErrandState::Failed) => return true,
-            Some(ErrandState::Running) => {}
-            Some(ErrandState::Succeeded) | None => arrivals.errands.start(Errand::Stage, content),
-        }
-        false
+impl Keeper for Supply<'_> {
+    fn vouch_for(&self, content: &Content, original: Original<'_>) -> Result<()> {
+        let Some((errands, manifest)) = self.home.errands.get().zip(content.manifest()) else {
+            return self.contents.vouch_for(content, original);
+        };
+        errands.vouch_for((&self.contents, self.disk.clone()), *content, original)?;
+        self.contents.note_whole(manifest);
+        Ok(())
     }
 }
 
 impl Source for Supply<'_> {
-    fn forerunner(&self) -> Option<&dyn Forerunner> {
-        self.home.arrivals.errands.has_runner().then_some(self)
-    }
-
     fn keeper(&self) -> &dyn Keeper {
-        &self.contents
+        self
     }
 
     fn save_held_back(&self, list: &HeldBack) -> Result<()> {
@@ -93,8 +84,9 @@ impl Source for Supply<'_> {
         self.contents.write(content, out)
     }
 
-    fn take_staged(&self, content: &Content) -> Option<tempfile::TempPath> {
-        self.home.arrivals.take_staged(content)
+    fn written_ahead(&self, order: &Order<'_>) -> Result<Option<(String, Stamp)>> {
+        let errands = self.home.errands.get();
+        errands.map(|it| it.write((&self.contents, self.disk.clone()), order)).transpose()
     }
 
     fn before_changes(&self) -> Result<()> {
@@ -141,10 +133,11 @@ fn apply(
     let (mut index, wanted) = open_due(txn, absent)?;
     let (copies_before, joins) = (conflict_copies(&index), privacy::follow_joins(txn, &index));
     let resumed = if pass == Pass::First { "" } else { RESUMED };
-    let errands = &txn.home().arrivals.errands;
-    errands.forget_stale();
+    let errands = txn.home().errands.get();
+    let hashes_put_off = || errands.map(|errands| errands.hashes_put_off());
+    let put_off_before = hashes_put_off();
     let supply = Supply {
-        contents: txn.contents()?.counting_on(proofs).having_examined(errands.examined()),
+        contents: txn.contents()?.counting_on(proofs),
         marker: Some(format!("{} {}{resumed}", txn.tip(), word_for(absent))),
         pass,
         ..Supply::for_folder(txn)?
@@ -152,6 +145,10 @@ fn apply(
     let updated = folder::update(&mut index, &wanted, txn.disk(), &supply)
         .context("cannot update the folder")
         .hint("free some space, and run `annexlog merge`")?;
+    // Until it is known what the crash has left, a commit would take that for the user's work.
+    if pass != Pass::First && hashes_put_off() != put_off_before {
+        return Err(PutOff.into());
+    }
     let (unfinished, vouched) = (wanted.unmet(&index), supply.contents.vouched());
     drop(wanted);
     txn.store_index(&mut index)?;
@@ -184,6 +181,9 @@ pub(super) fn update(
         held_back.retain(|path| still_held.0.contains_key(path));
     }
     report.folder.held_back.extend(held_back);
+    if let Some(errands) = txn.home().errands.get().filter(|_| !report.folder.is_put_off) {
+        errands.discard_written(txn.disk());
+    }
     let blocked = report.folder.blocked.iter().map(|it| (it.path.clone(), it.detail.clone()));
     note_waits(txn.home(), Direction::Incoming, blocked);
     Ok(report)
@@ -209,8 +209,8 @@ pub(super) fn finish_interrupted(txn: &mut Transaction) -> Result<Option<MergeRe
     if let Some(tip) = tip.parse().ok().filter(|tip| txn.branch().has_commit(*tip)) {
         txn.take_in(tip, Trust::Ours)??;
     }
-    let found = folder::scan(txn.disk(), txn.git_tracked()?, &*txn.index()?, Scope::default())?;
-    found.remove_litter(txn.disk());
+    let mut found = folder::scan(txn.disk(), txn.git_tracked()?, &*txn.index()?, Scope::default())?;
+    remove_litter(txn, &mut found);
     // The command that was stopped may have added to the backlog without saving it.
     txn.revisit(Feature::LargeFile);
     apply(txn, absent, &[], pass).map(Some)

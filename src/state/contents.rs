@@ -16,30 +16,23 @@ pub struct Contents {
     store: OwnHolder,
     /// Large files whose copies in other stores have just been read through.
     elsewhere: HashSet<Hash>,
-    /// Contents whose copies in our own store have just been.
-    examined: HashSet<Hash>,
     /// Those that have been found or made whole in our own.
     whole_here: Mutex<BTreeSet<Hash>>,
 }
 
 impl Contents {
     pub fn new(blobs: Arc<dyn BlobReader>, store: OwnHolder) -> Self {
-        let (elsewhere, examined, whole_here) = Default::default();
-        Self { blobs, store, elsewhere, examined, whole_here }
+        Self { blobs, store, elsewhere: HashSet::new(), whole_here: Mutex::default() }
     }
 
-    /// For a watch, which reads them through before it takes the lock.
-    pub fn having_examined(self, contents: Vec<Hash>) -> Self {
-        Self { examined: contents.into_iter().collect(), ..self }
+    /// One that has found nothing whole yet.
+    pub(super) fn afresh(&self) -> Self {
+        Self::new(self.blobs.clone(), self.store.clone())
     }
 
     /// For a drop, which has checked other copies and is about to remove ours.
     pub fn counting_on(self, proofs: &[Proof]) -> Self {
         Self { elsewhere: proofs.iter().map(Proof::id).collect(), ..self }
-    }
-
-    pub fn is_examined(&self, content: &Content) -> bool {
-        self.examined.contains(&content.blake3)
     }
 
     pub fn write(&self, content: &Content, out: &mut dyn Write) -> Result<()> {
@@ -63,6 +56,10 @@ impl Contents {
         self.whole_here.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
+    pub fn note_whole(&self, manifest: Hash) {
+        self.whole().insert(manifest);
+    }
+
     /// The large files in our store that have been vouched for. The log may not know of them all.
     pub fn vouched(&self) -> Vec<Hash> {
         self.whole().iter().copied().collect()
@@ -70,7 +67,8 @@ impl Contents {
 
     fn store_again(&self, content: &Content, original: Original<'_>) -> Result<()> {
         let ingest = Ingest::begin(&self.store);
-        let stored = ingest.add(&mut original()?, content.size)?;
+        let stored =
+            ingest.add(&mut original.disk.read(original.at, original.mode)?, content.size)?;
         ensure!(stored.stored == content.stored, "it does not match its hash");
         ingest.finish()
     }
@@ -82,12 +80,10 @@ impl Keeper for Contents {
         if self.elsewhere.contains(&id) || self.whole().contains(&id) {
             return Ok(());
         }
-        // A drop may have come in between.
-        let is_examined = self.is_examined(content) && self.has(content);
-        if !is_examined && !matches!(self.store.examine(id), Ok(Condition::Whole)) {
+        if !matches!(self.store.examine(id), Ok(Condition::Whole)) {
             self.store_again(content, original).context("cannot store it again")?;
         }
-        self.whole().insert(id);
+        self.note_whole(id);
         Ok(())
     }
 }

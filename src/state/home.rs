@@ -1,11 +1,12 @@
 //! What a replica takes from its surroundings, and who it is. The caller reads the environment;
 //! we never do.
 
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use anyhow::Result;
 
+use super::errands::Errands;
 use super::site::Site;
 use crate::branch::Repo;
 use crate::content::Arrivals;
@@ -24,9 +25,15 @@ pub struct Home {
     pub site: Arc<dyn Site>,
     pub host: Host,
     pub arrivals: Arrivals,
+    /// Only a watch has them.
+    pub errands: OnceLock<Arc<Errands>>,
 }
 
 impl Home {
+    pub fn new(site: Arc<dyn Site>, host: Host) -> Self {
+        Self { site, host, arrivals: Arrivals::default(), errands: OnceLock::new() }
+    }
+
     pub fn fresh_ids(&self) -> Result<IdSource> {
         let random = self.site.random()?;
         Ok(IdSource::new(std::array::from_fn(|i| random[i])))

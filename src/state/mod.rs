@@ -4,11 +4,14 @@
 //! A [`Snapshot`] can only read, and takes no lock. A [`Transaction`] holds the replica's lock, and
 //! whatever it has not saved goes when it is dropped.
 
+mod answers;
 mod append;
 mod backlog;
 mod contents;
 mod database;
 mod entry_rows;
+mod errand_disk;
+mod errands;
 mod held_back;
 mod home;
 mod index_rows;
@@ -34,6 +37,7 @@ pub use database::Damaged;
 #[cfg(test)]
 pub use database::{Database, RowVisitor};
 pub use entry_rows::{Filed, dirs_of, origin_of};
+pub use errands::Errands;
 pub use held_back::save_held_back;
 pub use home::{Home, Host, ID_KEY, NAME_KEY, identity};
 pub use index_rows::OpenIndex;

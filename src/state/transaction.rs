@@ -7,6 +7,7 @@ use std::sync::{Arc, OnceLock};
 use anyhow::Result;
 
 use super::backlog::{Backlog, Feature};
+use super::errand_disk::ErrandDisk;
 use super::held_back::{load_held_back, save_held_back};
 use super::index_rows::{self, OpenIndex};
 use super::journal::Journal;
@@ -108,8 +109,13 @@ impl Transaction {
         head: Head,
         saved: Option<Head>,
     ) -> Result<Self> {
+        let mut disk = snapshot.home.site.disk()?;
+        if let Some(errands) = snapshot.home.errands.get() {
+            errands.forget_stale();
+            disk = Arc::new(ErrandDisk { disk, errands: errands.clone() });
+        }
         Ok(Self {
-            disk: snapshot.home.site.disk()?,
+            disk,
             snapshot,
             saved,
             backlog: head.backlog,
@@ -127,6 +133,10 @@ impl Transaction {
     /// The folder.
     pub fn disk(&self) -> &dyn Disk {
         &*self.disk
+    }
+
+    pub fn shared_disk(&self) -> Arc<dyn Disk> {
+        self.disk.clone()
     }
 
     pub fn git_tracked(&self) -> Result<&GitTracked> {

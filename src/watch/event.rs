@@ -116,7 +116,7 @@ impl Reporter {
         let left_out = report.skipped.iter().filter_map(|skipped| match skipped.reason {
             Skip::Unreadable => Some(Failure {
                 error: format!("not committed: {}: {}", skipped.path, skipped.detail),
-                hint: "make it readable, or list it in .annexlogignore".into(),
+                hint: "make it readable, free some space, or list it in .annexlogignore".into(),
             }),
             _ => skipped.held_back().map(|path| held_back(&path)),
         });

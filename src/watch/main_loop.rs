@@ -7,7 +7,6 @@ use std::time::{Duration, Instant};
 
 use anyhow::Result;
 
-use super::errand_runner;
 use super::event::{Event, Reporter};
 use super::listener::Listener;
 use super::message::Message;
@@ -23,7 +22,7 @@ use crate::replica::{
     self, Absent, CommitOptions, CommitReport, MassDelete, MergeReport, OpenReplica, Watching,
     is_replica,
 };
-use crate::state::{state_dir, watch_lock};
+use crate::state::{Errands, state_dir, watch_lock};
 
 /// Some changes raise no event, such as writes through a memory map.
 const FULL_SCAN_EVERY: Duration = Duration::from_secs(300);
@@ -54,6 +53,7 @@ pub struct Watch {
     messages: Receiver<Message>,
     listener: Listener,
     workers: HashMap<Job, Worker>,
+    errands: Arc<Errands>,
     read_ahead: ReadAhead,
     patience: Patience,
     /// Directories where the last commit left something open. No event may ever name them again.
@@ -67,12 +67,26 @@ pub struct Watch {
     _only_watcher: Lock,
 }
 
+fn run_errands(main: Sender<Message>) -> Result<Arc<Errands>> {
+    let (errands, queue) = Errands::new();
+    std::thread::Builder::new().name("errands".into()).spawn(move || {
+        for errand in queue {
+            errand();
+            let _ = main.send(Message::LogChanged);
+        }
+    })?;
+    Ok(Arc::new(errands))
+}
+
 impl Watch {
     pub fn start(
         replica: OpenReplica,
         options: WatchOptions,
         report: impl Fn(Event) + Send + Sync + 'static,
     ) -> Result<Self> {
+        let (sender, messages) = mpsc::channel();
+        let errands = run_errands(sender.clone())?;
+        replica.leave_slow_work_to(errands.clone());
         // Under the replica's lock, so that a `status` which probes this one is never taken for a watcher.
         let (Some(lock), only) = replica.write(|txn| {
             Ok((Lock::try_exclusive(&watch_lock(replica.root()))?, txn.only_in_force()))
@@ -80,13 +94,13 @@ impl Watch {
         else {
             refuse!("another `annexlog watch` is running on this folder"; "stop that one first; `annexlog status` says whether one runs");
         };
-        let (sender, messages) = mpsc::channel();
-        replica.arrivals().start_staging(state_dir(replica.root()).join("staged"))?;
+        // A killed watch of release 0.1.0 leaves large files there.
+        os::if_found(std::fs::remove_dir_all(state_dir(replica.root()).join("staged")))?;
         let (replica, reporter) = (Arc::new(replica), Arc::new(Reporter::new(report)));
-        errand_runner::start(replica.clone(), sender.clone());
         Ok(Self {
             listener: Listener::new(replica.root(), only, options.settle, reporter.clone()),
             read_ahead: ReadAhead::start(replica.clone(), sender.clone()),
+            errands,
             patience: Patience::default(),
             unfinished: BTreeSet::new(),
             replica,
@@ -129,6 +143,7 @@ impl Watch {
             self.commit();
         }
         let lock = self.replica.lock()?;
+        self.errands.discard_written(&*self.replica.site().disk()?);
         self.reporter.finish();
         crate::branch::git::interrupt_all();
         std::mem::forget(lock);
@@ -293,8 +308,6 @@ impl Watch {
         if merged.folder.blocked.iter().any(|blocked| blocked.reason == Obstacle::InUse) {
             self.listener.pending.look_again(Duration::ZERO);
         }
-        // Of several files with one content, each update writes one.
-        self.listener.has_git_news |= merged.folder.is_put_off && merged.folder.written > 0;
         self.reporter.merged(merged);
     }
 

@@ -8,14 +8,14 @@ use crate::model::{Content, RepoPath};
 use crate::os::Stamp;
 
 /// How far a large file is on its way into the store.
-#[derive(Clone, Copy)]
+#[derive(Clone)]
 pub enum Reading {
     Queued,
     /// It has changed since it was queued, and is read once it has stayed still for a while.
     Resting,
     Done(Content),
-    /// The next commit reads it itself, and says what is wrong.
-    Failed,
+    /// The next commit names the file, with this cause.
+    Failed(String),
 }
 
 pub enum Message {

@@ -5,7 +5,6 @@
 //! ordinary transactions, so other commands can run in between.
 
 mod dir_watches;
-mod errand_runner;
 mod event;
 mod listener;
 mod main_loop;

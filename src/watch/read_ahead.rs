@@ -58,11 +58,15 @@ fn read_one(disk: &Root, ingest: &Ingest<'_>, request: &Request) -> Result<Conte
     Ok(content)
 }
 
+fn failed(error: anyhow::Error) -> Reading {
+    Reading::Failed(format!("cannot read it into the store: {error:#}"))
+}
+
 fn read_batch(replica: &OpenReplica, batch: &[Request]) -> Result<Vec<Reading>> {
     let (disk, here) = (Root::open_folder(replica.root())?, replica.own_store()?);
     let ingest = Ingest::begin(&here);
     let read = batch.iter().map(|request| read_one(&disk, &ingest, request));
-    let readings = read.map(|content| content.map_or(Reading::Failed, Reading::Done)).collect();
+    let readings = read.map(|content| content.map_or_else(failed, Reading::Done)).collect();
     ingest.finish().map(|()| readings)
 }
 
@@ -79,7 +83,7 @@ impl ReadAhead {
                     batch.push(next);
                 }
                 let readings = read_batch(&replica, &batch)
-                    .unwrap_or_else(|_| vec![Reading::Failed; batch.len()]);
+                    .unwrap_or_else(|error| vec![failed(error); batch.len()]);
                 let finished = (batch.into_iter().zip(readings))
                     .map(|(request, reading)| (request.path, request.stamp, reading));
                 let _ = main.send(Message::Read(finished.collect()));
@@ -93,7 +97,7 @@ impl ReadAhead {
         let file = self.files.get_mut(path).filter(|(request, _)| request.stamp == stamp);
         file.is_some_and(|(request, state)| {
             *state = reading;
-            request.is_overdue && matches!(reading, Reading::Failed)
+            request.is_overdue && matches!(state, Reading::Failed(_))
         })
     }
 
@@ -113,11 +117,11 @@ impl ReadAhead {
     }
 
     /// For [`crate::replica::Watching::read_ahead`].
-    pub fn results(&self) -> HashMap<Stamp, Option<Content>> {
+    pub fn results(&self) -> HashMap<Stamp, Result<Content, String>> {
         let result = |(request, reading): &(Request, Reading)| match reading {
             Reading::Queued | Reading::Resting => None,
-            Reading::Done(content) => Some((request.stamp, Some(*content))),
-            Reading::Failed => Some((request.stamp, None)),
+            Reading::Done(content) => Some((request.stamp, Ok(*content))),
+            Reading::Failed(cause) => Some((request.stamp, Err(cause.clone()))),
         };
         self.files.values().filter_map(result).collect()
     }

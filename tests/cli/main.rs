@@ -38,5 +38,6 @@ mod untracking;
 mod upgrades;
 mod vaults;
 mod watch;
+mod watch_errands;
 mod watch_waits;
 mod watcher;

@@ -184,7 +184,7 @@ fn large_files_are_read_and_written_aside_and_still_arrive_as_they_were() {
         laptop.records()[4..],
         ["copied a/tool => b/tool", "deleted a/tool", "modified b/tool"]
     );
-    assert_eq!(desktop.sh("ls -A .git/annexlog/staged"), "");
+    assert_eq!(desktop.paths(), ["a/", "a/twin*", "b/", "b/tool*"]);
 }
 
 #[test]

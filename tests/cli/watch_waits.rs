@@ -11,15 +11,7 @@ use rustix::process::Signal;
 use crate::databases::{add, all_rows, create, open, rows_in};
 use crate::harness::*;
 use crate::servers::wait_until;
-use crate::watcher::{Watcher, wait_for_file};
-
-/// Once it has committed this, its first scan is over.
-fn start_settled(folder: &Folder<'_>) -> Watcher {
-    folder.write("first", "");
-    let watcher = Watcher::start(folder, "");
-    watcher.wait_for("pushed", 1);
-    watcher
-}
+use crate::watcher::{Watcher, start_settled};
 
 fn count_watches(watcher: &Watcher) -> usize {
     let infos = std::fs::read_dir(format!("/proc/{}/fdinfo", watcher.process.0.id())).unwrap();
@@ -165,31 +157,6 @@ fn a_moved_large_file_that_keeps_changing_holds_up_no_other_and_is_not_read_over
         laptop.records().contains(&"copied big => moved".into())
     });
     assert!(laptop.sh("ls .git/annexlog-content/manifests").lines().count() < 6);
-}
-
-#[test]
-fn the_stored_copy_of_a_large_file_that_is_to_go_is_read_without_the_lock() {
-    let world = World::new();
-    let (laptop, desktop) = world.pair(&[]);
-    laptop.sh("annexlog config large-files 5k; seq 2000 > big");
-    converge(&[&laptop, &desktop]);
-    let _watcher = start_settled(&desktop);
-    // Whoever opens the chunk now waits until this lease is given up.
-    let chunk = desktop.sh("find .git/annexlog-content/chunks -type f");
-    let leased = File::open(desktop.root.join(chunk.trim_end())).unwrap();
-    let handle = std::os::fd::AsRawFd::as_raw_fd(&leased);
-    const F_SETSIG: libc::c_int = 10;
-    // SAFETY: each request takes one int, and the handle is open.
-    let ask = |request, value: libc::c_int| unsafe { libc::fcntl(handle, request, value) };
-    wait_until("the lease is had", || {
-        ask(F_SETSIG, libc::SIGURG) + ask(libc::F_SETLEASE, libc::F_WRLCK) == 0
-    });
-    laptop.sh("rm big; printf 1 > note; annexlog sync");
-    wait_for_file(&desktop, "note=1");
-    wait_until("the chunk is asked for", || ask(libc::F_GETLEASE, 0) != libc::F_WRLCK);
-    assert_eq!(desktop.json("status")["behind"], 1);
-    drop(leased);
-    wait_until("it goes", || !desktop.has("big"));
 }
 
 #[test]

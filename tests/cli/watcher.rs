@@ -53,6 +53,14 @@ impl Watcher {
     }
 }
 
+/// Once it has committed this, its first scan is over.
+pub fn start_settled(folder: &Folder<'_>) -> Watcher {
+    folder.write("first", "");
+    let watcher = Watcher::start(folder, "");
+    watcher.wait_for("pushed", 1);
+    watcher
+}
+
 pub fn wait_for_file(folder: &Folder<'_>, item: &str) {
     wait_until(&format!("{:?} has {item}", folder.root), || {
         folder.tree().iter().any(|found| found == item)

@@ -70,8 +70,7 @@ impl MemorySite {
 
     /// The state as it was last saved, with nothing mended.
     pub fn snapshot(self: &Arc<Self>) -> Option<state::Snapshot> {
-        let home =
-            state::Home { site: self.clone(), host: Host::default(), arrivals: Default::default() };
+        let home = state::Home::new(self.clone(), Host::default());
         state::Snapshot::open(&Arc::new(home)).unwrap()
     }
 
