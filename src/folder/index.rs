@@ -83,10 +83,7 @@ impl Index {
         &'a self,
         top: &'a RepoPath,
     ) -> impl Iterator<Item = (&'a RepoPath, &'a TrackedDir)> {
-        let from_top = self.dirs.range::<RepoPath, _>(top..);
-        let same_prefix =
-            from_top.take_while(|(path, _)| path.as_bytes().starts_with(top.as_bytes()));
-        same_prefix.filter(|(path, _)| path.is_within(top))
+        top.subtree_in(&self.dirs)
     }
 
     /// Whether the directory holds nothing that is tracked.

@@ -117,10 +117,7 @@ impl Recorder<'_> {
     /// A directory of the code's own, with nothing of ours in it.
     fn belongs_to_git(&self, path: &RepoPath, matches: &BTreeMap<RepoPath, RepoPath>) -> bool {
         let git = self.recording.git_tracked;
-        let same_prefix = self.found.dirs.range::<RepoPath, _>(path..);
-        let same_prefix =
-            same_prefix.take_while(|(under, _)| under.as_bytes().starts_with(path.as_bytes()));
-        same_prefix.filter(|(under, _)| under.is_within(path)).all(|(under, dir)| {
+        path.subtree_in(&self.found.dirs).all(|(under, dir)| {
             let has_no_files =
                 dir.contents.as_ref().is_none_or(|contents| contents.files.is_empty());
             has_no_files && git.has_under(under) && !matches.contains_key(under)

@@ -96,9 +96,7 @@ impl<'a> Scanner<'a> {
                     && tracked.is_some_and(|dir| dir.identity == identity && !dir.is_ignored)
             }
             Extent::Around(tops) => {
-                let later = tops.range::<RepoPath, _>(path..);
-                let mut later = later.take_while(|top| top.as_bytes().starts_with(path.as_bytes()));
-                !later.any(|top| top.is_within(path))
+                path.subtree_of(tops).next().is_none()
                     && !path.ancestors().any(|above| tops.contains(&above))
             }
         }

@@ -1,7 +1,9 @@
 //! Names and paths that are valid by construction: none leaves the folder or enters `.git`.
 
 use std::borrow::Borrow;
+use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;
+use std::ops::Bound;
 
 use anyhow::{Result, bail, ensure};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
@@ -189,9 +191,30 @@ impl RepoPath {
         self.below(dir).is_some()
     }
 
+    /// The keys of a sorted collection among which are this path and all under it, and few others.
+    fn span(&self) -> (Bound<Self>, Bound<Self>) {
+        // `0` is the byte after the slash.
+        let end = Self([&self.0, &b"0"[..]].concat().into());
+        let end = if self.is_root() { Bound::Unbounded } else { Bound::Excluded(end) };
+        (Bound::Included(self.clone()), end)
+    }
+
+    /// This path and those under it, as far as the set has them.
+    pub fn subtree_of<'a>(&'a self, set: &'a BTreeSet<Self>) -> impl Iterator<Item = &'a Self> {
+        set.range(self.span()).filter(|path| path.is_within(self))
+    }
+
+    /// The same for a map.
+    pub fn subtree_in<'a, V>(
+        &'a self,
+        map: &'a BTreeMap<Self, V>,
+    ) -> impl Iterator<Item = (&'a Self, &'a V)> {
+        map.range(self.span()).filter(|(path, _)| path.is_within(self))
+    }
+
     /// Those of `paths` that lie under no other, in order.
-    pub fn outermost(paths: &[Self]) -> Vec<Self> {
-        let all: std::collections::BTreeSet<&Self> = paths.iter().collect();
+    pub fn outermost<'a>(paths: impl IntoIterator<Item = &'a Self>) -> Vec<Self> {
+        let all: BTreeSet<&Self> = paths.into_iter().collect();
         let is_outermost =
             |path: &&Self| path.ancestors().skip(1).all(|above| !all.contains(&above));
         all.iter().copied().filter(is_outermost).cloned().collect()

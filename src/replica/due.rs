@@ -43,12 +43,10 @@ fn add_subtrees(
     tops: &BTreeSet<RepoPath>,
     paths: &mut BTreeSet<RepoPath>,
 ) -> Result<()> {
-    for top in tops {
-        if top.ancestors().skip(1).all(|above| !tops.contains(&above)) {
-            paths.extend(txn.tree().subtree(top).into_iter().map(|(path, _)| path));
-            paths.extend(txn.tracked_paths_under(top)?);
-            paths.extend(top.ancestors());
-        }
+    for top in &RepoPath::outermost(tops) {
+        paths.extend(txn.tree().subtree(top).into_iter().map(|(path, _)| path));
+        paths.extend(txn.tracked_paths_under(top)?);
+        paths.extend(top.ancestors());
     }
     Ok(())
 }

@@ -96,9 +96,7 @@ impl DirWatches {
         }
         // All go first, since a directory that has moved has one watch under both of its paths.
         for top in &tops {
-            let later = self.watched.range::<RepoPath, _>(top..);
-            let same_prefix = later.take_while(|dir| dir.as_bytes().starts_with(top.as_bytes()));
-            self.unwatch(same_prefix.filter(|dir| dir.is_within(top)).cloned().collect());
+            self.unwatch(top.subtree_of(&self.watched).cloned().collect());
         }
         if tops[0].is_root() {
             let refs = self.root.join(".git/refs");
