@@ -264,12 +264,8 @@ impl Updater<'_> {
         self.check_stub_stands_alone(&put.dir, &put.file)?;
         let (from, to) = ((from_dir, from_name.as_bytes()), (&put.dir, put.name.as_bytes()));
         match self.find_leaving(from_dir, from_name)? {
-            // An open handle follows a rename, and side files do not.
             Some((file, stat)) if file.is_on_disk(self.disk, from, &stat)? => {
-                let seen = Sighting::of(self.disk, from, stat.stamp);
-                if seen.is_database() {
-                    seen.check_idle(self.disk, from)?;
-                }
+                Sighting::of(self.disk, from, stat.stamp).check_movable(self.disk, from)?
             }
             _ => return Err(Obstacle::Uncommitted.into()),
         }

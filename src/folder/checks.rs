@@ -100,15 +100,16 @@ impl Updater<'_> {
         let tracked = self.index.subtree(top).flat_map(|(dir, tracked)| {
             tracked.files.iter().map(move |(name, file)| (dir, name, file.stamp))
         });
-        let listed =
-            found.dirs.iter().filter(|(dir, _)| dir.is_within(top)).flat_map(|(dir, found)| {
-                let files = found.contents.iter().flat_map(|contents| &contents.files);
-                files.map(move |file| (dir, &file.name, file.stamp))
-            });
-        tracked.chain(listed).any(|(dir, name, stamp)| {
+        let listed = top.subtree_in(&found.dirs).flat_map(|(dir, found)| {
+            let files = found.contents.iter().flat_map(|contents| &contents.files);
+            files.map(move |file| (dir, &file.name, file.stamp))
+        });
+        let is_new = |(dir, name, stamp): &(&RepoPath, &Name, _)| {
+            self.index.get(dir, name).is_none_or(|old| old.stamp != *stamp)
+        };
+        tracked.chain(listed.filter(is_new)).any(|(dir, name, stamp)| {
             let at = (dir, name.as_bytes());
-            let seen = Sighting::of(self.disk, at, stamp);
-            seen.is_database() && seen.check_idle(self.disk, at).is_err()
+            Sighting::of(self.disk, at, stamp).check_movable(self.disk, at).is_err()
         })
     }
 

@@ -65,8 +65,9 @@ impl Sighting {
         Self { name: at.1.into(), stamp, is_database: databases::is_database(disk, at, stamp.size) }
     }
 
-    pub fn is_database(&self) -> bool {
-        self.is_database
+    /// An open handle follows a rename, and side files do not.
+    pub fn check_movable(&self, disk: &dyn ReadDisk, at: At<'_>) -> Result<(), Irreplaceable> {
+        if self.is_database { self.check_idle(disk, at) } else { Ok(()) }
     }
 
     pub fn check_idle(&self, disk: &dyn ReadDisk, at: At<'_>) -> Result<(), Irreplaceable> {
@@ -137,7 +138,7 @@ impl Expendable {
 
     /// The file with this stamp, which is to take its place.
     pub fn successor(&self, stamp: Stamp) -> Sighting {
-        let is_database = self.seen.as_ref().is_some_and(Sighting::is_database);
+        let is_database = self.seen.as_ref().is_some_and(|seen| seen.is_database);
         Sighting { name: self.name.clone(), stamp, is_database }
     }
 
