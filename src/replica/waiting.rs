@@ -42,7 +42,14 @@ pub fn waits_now(
     direction: Direction,
     paths: impl IntoIterator<Item = (RepoPath, String)>,
 ) -> Vec<Wait> {
-    let (before, now) = (load_waits(home, direction), home.host.now());
+    carry_over(&load_waits(home, direction), (direction, home.host.now()), paths)
+}
+
+fn carry_over(
+    before: &[Wait],
+    (direction, now): (Direction, Timestamp),
+    paths: impl IntoIterator<Item = (RepoPath, String)>,
+) -> Vec<Wait> {
     let wait = |(path, detail): (RepoPath, String)| {
         let known = before.binary_search_by(|wait| wait.path.cmp(&path));
         Wait { since: known.map_or(now, |i| before[i].since), path, direction, detail }
@@ -58,8 +65,9 @@ pub(super) fn note_waits(
     direction: Direction,
     paths: impl IntoIterator<Item = (RepoPath, String)>,
 ) {
-    let waits = waits_now(home, direction, paths);
-    if waits != load_waits(home, direction)
+    let before = load_waits(home, direction);
+    let waits = carry_over(&before, (direction, home.host.now()), paths);
+    if waits != before
         && let Ok(bytes) = serde_json::to_vec(&waits)
     {
         let _ = home.site.cache().overwrite(file_of(direction), &bytes);
