@@ -44,6 +44,7 @@ mod error;
 mod folder;
 mod history;
 mod large;
+mod line_merge;
 mod model;
 mod os;
 mod progress;

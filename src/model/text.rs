@@ -2,6 +2,8 @@
 
 use std::borrow::Cow;
 
+pub const UTF8_MARK: &[u8] = b"\xef\xbb\xbf";
+
 /// UTF-8 without a byte-order mark. Bytes that are not UTF-16 or UTF-32 pass through unchecked.
 pub fn to_utf8(bytes: &[u8]) -> Cow<'_, [u8]> {
     let utf32 = |rest: &[u8], unit: fn([u8; 4]) -> u32| -> String {
