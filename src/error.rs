@@ -55,11 +55,13 @@ pub struct Failure {
 
 impl Failure {
     /// `hint` serves unless the error has its own.
+    pub fn of(error: &anyhow::Error, hint: impl Into<String>) -> Self {
+        let hint = hint_of(error).map_or_else(|| hint.into(), str::to_owned);
+        Self { error: format!("{error:#}"), hint }
+    }
+
     pub fn new(context: impl fmt::Display, error: &anyhow::Error, hint: impl Into<String>) -> Self {
-        Self {
-            error: format!("{context}: {error:#}"),
-            hint: hint_of(error).map_or_else(|| hint.into(), str::to_owned),
-        }
+        Self { error: format!("{context}: {error:#}"), ..Self::of(error, hint) }
     }
 }
 

@@ -95,7 +95,7 @@ impl OpenReplica {
             let elsewhere: Vec<String> = notes
                 .holders(id)
                 .filter(|other| *other != holder.id)
-                .map(|other| notes.name_of(other))
+                .map(|other| notes.label_of(other))
                 .collect();
             let (file, store) = (label(&current, id), &holder.name);
             match (is_whole, found) {

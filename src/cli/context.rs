@@ -5,6 +5,7 @@ use std::path::{Component, Path, PathBuf};
 use anyhow::{Context as _, Result};
 
 use super::ui::Ui;
+use super::words::for_shell;
 use super::{WrongUsage, when};
 use crate::error::{Hint, problem, refuse};
 use crate::history::When;
@@ -28,11 +29,10 @@ fn variable(name: &str) -> Option<String> {
 
 fn access_from_environment() -> Access {
     let set = |name| variable(name).filter(|value| !value.is_empty());
-    let shell_quoted = |program: String| format!("'{}'", program.replace('\'', r"'\''"));
     let text = std::env::vars_os()
         .filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?)));
     Access {
-        ssh_command: set("GIT_SSH_COMMAND").or_else(|| set("GIT_SSH").map(shell_quoted)),
+        ssh_command: set("GIT_SSH_COMMAND").or_else(|| set("GIT_SSH").as_deref().map(for_shell)),
         remote_program: None,
         aws: text.filter(|(name, value)| name.starts_with("AWS_") && !value.is_empty()).collect(),
     }

@@ -1,7 +1,9 @@
 //! Arguments and output. Only this module prints or reads the environment.
 
 mod commands;
+mod conflict_words;
 mod context;
+mod editor;
 mod help;
 mod outcome;
 mod progress;

@@ -2,14 +2,14 @@
 
 use std::collections::BTreeSet;
 
-use super::ui::{Colour, Ui, safe};
+use super::conflict_words::{advice_lines, conflict_line, how_to_settle};
+use super::ui::{Colour, Ui, Verbosity, safe};
 use super::words::{count, size};
 use crate::folder::{Blocked, Obstacle, Skip, Skipped, Updated};
-use crate::history::{Change, Op};
-use crate::history::{ConflictCopy, LostTo};
+use crate::history::{Change, ConflictCopy, Op};
 use crate::large::TransferReport;
-use crate::model::{Only, RepoPath};
-use crate::replica::{CommitReport, MergeReport};
+use crate::model::{Only, ReplicaId, RepoPath};
+use crate::replica::{CommitReport, MergeReport, OpenReplica};
 
 /// The two records of a rename read as one line.
 fn shown(changes: &[Change]) -> Vec<&Change> {
@@ -51,18 +51,12 @@ pub fn tally(changes: &[Change]) -> String {
         .join(", ")
 }
 
-pub fn conflict_line(conflict: &ConflictCopy) -> String {
-    let ConflictCopy { path, copy, replica, lost_to, winner, .. } = conflict;
-    let whose = winner.as_ref().map_or("a".into(), |winner| format!("{winner}'s"));
-    let rival = match lost_to {
-        LostTo::Version => format!("{whose} version"),
-        LostTo::Deletion => format!("{whose} deletion"),
-        LostTo::Directory => "a directory of that name".into(),
-    };
-    format!("{path}: {replica}'s version lost to {rival}, and is kept as {copy}")
+pub fn namesakes_line(namesakes: &[ReplicaId]) -> Option<String> {
+    let ids: Vec<String> = namesakes.iter().map(|id| format!("{id:.8}")).collect();
+    (!ids.is_empty()).then(|| format!("another replica has this one's name ({})", ids.join(", ")))
 }
 
-pub const SETTLE: &str = "to settle a conflict, run `annexlog resolve PATH --merge` or `--keep REPLICA`, or delete the copy and commit";
+pub const RENAME: &str = "to tell them apart, run `annexlog init --name NAME` in this folder";
 
 pub const INCLUDE: &str = "to share a held-back path, run `annexlog commit --include PATH`; to keep it private, list it in .annexlogignore";
 
@@ -146,6 +140,19 @@ impl Ui {
         reasons.into_iter().for_each(|reason| self.hint(hint(reason)));
     }
 
+    pub fn namesakes(&self, namesakes: &[ReplicaId]) {
+        if let Some(line) = namesakes_line(namesakes) {
+            self.warn(line);
+            self.hint(RENAME);
+        }
+    }
+
+    pub fn advise(&self, replica: &OpenReplica, conflicts: &[ConflictCopy]) {
+        if self.verbosity > Verbosity::Quiet && !self.json {
+            advice_lines(replica, conflicts).iter().for_each(|line| self.say(line));
+        }
+    }
+
     pub fn held_back(&self, paths: &[RepoPath]) {
         let cause = "it was ignored here until a change took its rule away";
         self.warn_all(paths.iter().map(|path| format!("{path} is held back: {cause}")));
@@ -172,12 +179,18 @@ impl Ui {
                 folder_tally(&report.folder)
             )),
         }
+        for merge in &report.text_merges {
+            let entry = self.paint(Colour::Yellow, format_args!("{:.12}", merge.entry));
+            let lines =
+                merge.paths.iter().map(|path| format!("merged the edits of {path} in {entry}"));
+            self.summarise(lines).iter().for_each(|line| self.say(line));
+        }
         let label = self.paint(Colour::Yellow, "conflict:");
         let conflicts =
             report.conflicts.iter().map(|conflict| format!("{label} {}", conflict_line(conflict)));
         self.summarise(conflicts).iter().for_each(|line| self.say(line));
         if !report.conflicts.is_empty() {
-            self.say(SETTLE);
+            how_to_settle(&report.conflicts).iter().for_each(|line| self.say(line));
         }
         // They stay so for good, and would be noise in every later sync.
         if report.entries > 0 {

@@ -17,7 +17,7 @@ use crate::error::hint_of;
 use crate::progress::Progress;
 
 /// Longer lists are cut, unless the run is verbose.
-const LIST_LENGTH: usize = 20;
+pub const LIST_LENGTH: usize = 20;
 
 static STDOUT_CLOSED: AtomicBool = AtomicBool::new(false);
 

@@ -13,6 +13,11 @@ pub fn count(number: usize, noun: &str) -> String {
     }
 }
 
+/// As one word of a command that the user may paste.
+pub fn for_shell(text: &str) -> String {
+    format!("'{}'", text.replace('\'', r"'\''"))
+}
+
 pub fn size(bytes: u64) -> String {
     indicatif::HumanBytes(bytes).to_string()
 }

@@ -168,9 +168,26 @@ fn read_patterns(disk: &dyn ReadDisk, dir: &RepoPath, file: &[u8]) -> io::Result
     if bytes.len() as u64 > MOST_BYTES {
         return Err(io::Error::other(format!("it is larger than {MOST_BYTES} bytes")));
     }
+    parse_patterns(&bytes)
+}
+
+/// The rules of one ignore file at the top of the folder.
+pub struct Patterns(Gitignore);
+
+impl Patterns {
+    pub fn parse(bytes: &[u8]) -> io::Result<Self> {
+        parse_patterns(bytes).map(Self)
+    }
+
+    pub fn cover(&self, file: &RepoPath) -> bool {
+        self.0.matched_path_or_any_parents(os::path_of(file.as_bytes()), false).is_ignore()
+    }
+}
+
+fn parse_patterns(bytes: &[u8]) -> io::Result<Gitignore> {
     let mut builder = GitignoreBuilder::new(".");
     for (i, line) in
-        text::lines(&text::to_utf8(&bytes)).enumerate().filter(|(_, line)| !line.starts_with(b"#"))
+        text::lines(&text::to_utf8(bytes)).enumerate().filter(|(_, line)| !line.starts_with(b"#"))
     {
         // A guess at the code page could commit what the user meant to keep out.
         let line = str::from_utf8(line).map_err(|_| {

@@ -1,6 +1,6 @@
 //! Lists the folder, in parallel, without reading any file.
 
-use std::collections::{BTreeMap, BTreeSet, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::io;
 use std::sync::{Mutex, OnceLock, PoisonError};
 
@@ -53,8 +53,8 @@ struct Scanner<'a> {
     index: &'a Index,
     scope: Scope<'a>,
     holding: Holding<'a>,
-    /// Of the tracked conflict copies.
-    copies: OnceLock<HashSet<Identity>>,
+    /// The tracked conflict copies, each with the name that it stands beside.
+    copies: OnceLock<HashMap<Identity, &'a Name>>,
     found: Mutex<Found>,
 }
 
@@ -138,16 +138,22 @@ impl<'a> Scanner<'a> {
     fn is_moved_copy(&self, rules: &Rules, dir: &RepoPath, name: &Name, stat: &Stat) -> bool {
         let copies = || {
             let files = self.index.files_where(|summary| summary.conflict_copies > 0);
-            let copies = files.filter(|(_, _, file)| file.copy_of.is_some() && !file.is_ignored);
-            copies.filter_map(|(_, _, file)| file.stamp.identity.proof()).collect()
+            let copies = files.map(|(_, _, file)| file).filter(|file| !file.is_ignored);
+            copies
+                .filter_map(|file| file.stamp.identity.proof().zip(file.copy_of.as_ref()))
+                .collect()
         };
         let bytes = name.as_bytes();
         let suffix =
             bytes.windows(CONFLICT_INFIX.len()).rposition(|part| part == CONFLICT_INFIX.as_bytes());
-        suffix.and_then(|start| Name::new(&bytes[..start]).ok()).is_some_and(|beside| {
-            !rules.ignores_file(dir, &beside, || None)
-                && self.copies.get_or_init(copies).contains(&stat.stamp.identity)
-        })
+        // Where the copy keeps its extension, what comes before the suffix is not the whole name.
+        let is_wanted = |beside: &Name| !rules.ignores_file(dir, beside, || None);
+        suffix.and_then(|start| Name::new(&bytes[..start]).ok()).is_some_and(|it| is_wanted(&it))
+            && self
+                .copies
+                .get_or_init(copies)
+                .get(&stat.stamp.identity)
+                .is_some_and(|it| is_wanted(it))
     }
 
     fn hold(&self, path: RepoPath, identity: Identity) {

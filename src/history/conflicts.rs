@@ -6,7 +6,7 @@ use anyhow::Result;
 use serde::Serialize;
 
 use super::walk::walk;
-use crate::model::{Record, Removal, RepoPath, Timestamp, VersionId};
+use crate::model::{Content, Record, Removal, ReplicaId, RepoPath, Timestamp, VersionId};
 use crate::replay::{Live, Winner};
 use crate::state::{Feature, Snapshot};
 
@@ -27,9 +27,17 @@ pub struct ConflictCopy {
     pub copy: RepoPath,
     /// Whose version the copy holds.
     pub replica: String,
+    pub replica_id: ReplicaId,
     pub timestamp: Timestamp,
     pub lost_to: LostTo,
     pub winner: Option<String>,
+    pub winner_id: Option<ReplicaId>,
+    /// What messages call the copy's author and the winner.
+    #[serde(skip)]
+    pub labels: (String, Option<String>),
+    /// Of the file, if there is one, and of the copy.
+    #[serde(skip)]
+    pub contents: (Option<Content>, Content),
 }
 
 pub fn conflicts(snapshot: &Snapshot, keep: impl Fn(&Live) -> bool) -> Result<Vec<ConflictCopy>> {
@@ -39,8 +47,8 @@ pub fn conflicts(snapshot: &Snapshot, keep: impl Fn(&Live) -> bool) -> Result<Ve
     let mut deleted: HashMap<VersionId, Vec<usize>> = HashMap::new();
     for (copy, file) in listing.files(|file| file.conflict.is_some() && keep(file.live)) {
         let Some(conflict) = file.conflict else { continue };
-        let (lost_to, winner) = match conflict.winner {
-            Winner::File(shown) => (LostTo::Version, Some(notes.name_of(shown.author))),
+        let (lost_to, shown) = match conflict.winner {
+            Winner::File(shown) => (LostTo::Version, Some(shown)),
             Winner::Directory => (LostTo::Directory, None),
             Winner::Nothing => (LostTo::Deletion, None),
         };
@@ -52,9 +60,13 @@ pub fn conflicts(snapshot: &Snapshot, keep: impl Fn(&Live) -> bool) -> Result<Ve
             path,
             copy,
             replica: notes.name_of(file.live.author),
+            replica_id: file.live.author,
             timestamp: file.live.time,
             lost_to,
-            winner,
+            winner: None,
+            winner_id: shown.map(|shown| shown.author),
+            labels: (notes.label_of(file.live.author), None),
+            contents: (shown.map(|shown| shown.version.content), file.live.version.content),
         });
     }
     let paths = deleted.values().flatten().map(|&i| conflicts[i].path.clone());
@@ -65,10 +77,14 @@ pub fn conflicts(snapshot: &Snapshot, keep: impl Fn(&Live) -> bool) -> Result<Ve
         for record in &entry.records {
             if let Record::Deleted { was: Some(was), removal: Removal::Plain, .. } = record {
                 for i in deleted.remove(&was.file).unwrap_or_default() {
-                    conflicts[i].winner = Some(notes.name_of(entry.header.replica));
+                    conflicts[i].winner_id = Some(entry.header.replica);
                 }
             }
         }
+    }
+    for conflict in &mut conflicts {
+        conflict.winner = conflict.winner_id.map(|id| notes.name_of(id));
+        conflict.labels.1 = conflict.winner_id.map(|id| notes.label_of(id));
     }
     Ok(conflicts)
 }

@@ -17,6 +17,9 @@ pub struct LogEntry {
     pub id: EntryId,
     pub replica: String,
     pub replica_id: ReplicaId,
+    /// What messages call the replica.
+    #[serde(skip)]
+    pub label: String,
     /// The time at which it counts.
     pub timestamp: Timestamp,
     pub wall_time: Timestamp,
@@ -111,7 +114,7 @@ fn matching_in(
     let replicas = query.replica.as_ref().map(|name| snapshot.replicas_named(name));
     if let (Some(name), Some([])) = (&query.replica, replicas.as_deref()) {
         let known: Vec<String> =
-            snapshot.log().heads.keys().map(|id| snapshot.notes().name_of(*id)).collect();
+            snapshot.log().heads.keys().map(|id| snapshot.notes().label_of(*id)).collect();
         refuse!("no replica is named {}", quote::one_line(name); "the log knows: {}", known.join(", "));
     }
     let dir = query.path.parent().and_then(|dir| snapshot.tree().find(&dir));
@@ -144,6 +147,7 @@ pub fn log(snapshot: &Snapshot, query: &LogQuery) -> Result<Vec<LogEntry>> {
             id: timed.id,
             replica: snapshot.notes().name_of(header.replica),
             replica_id: header.replica,
+            label: snapshot.notes().label_of(header.replica),
             timestamp: timed.time,
             wall_time: header.wall_time,
             message,

@@ -188,7 +188,8 @@ impl<'a> Reverser<'a> {
                 if is_shown && !ours.contains(&version) {
                     self.taken.insert(at.clone());
                 }
-                let is_shared = is_shown && self.note_twins(&at, file.live);
+                let is_shared =
+                    is_shown && self.note_twins(&at, file.live) && !entry.is_automatic();
                 let (held, look) = (file.live.held(), file.live.version.look());
                 let name = Name::clone(&file.name);
                 let has_lost_to_dir =

@@ -21,6 +21,30 @@ pub struct UndoPlan {
     pub failures: Vec<Failure>,
 }
 
+/// Every release has written it so, which is how an undo is known again.
+pub fn undo_message(reverted: EntryId) -> String {
+    format!("undo {reverted:.12}")
+}
+
+/// The start of the id of the entry that this one reverts, if it is an undo.
+pub(super) fn undone_by(entry: &Entry) -> Option<&str> {
+    let is_id = |id: &&str| id.len() == 12 && id.bytes().all(|byte| byte.is_ascii_hexdigit());
+    entry.message.strip_prefix("undo ").filter(is_id)
+}
+
+/// A peer may have made the same merge, and its version may be the one in the view.
+fn adopt_twins(snapshot: &Snapshot, entry: &mut Entry) {
+    for record in &mut entry.records {
+        if let Record::Modified { at, version, .. } = record
+            && let Some(dir) = at.dir.and_then(|dir| snapshot.tree().resolve(dir))
+            && let Some(shown) = snapshot.tree().slot(dir, &at.name).and_then(|slot| slot.shown)
+            && shown.version.look() == version.look()
+        {
+            *version = shown.version;
+        }
+    }
+}
+
 /// Deletions come last in an entry, so one at a name that a rename fills again would undo the
 /// rename. The rename replaces the file instead.
 fn merge_deletions_into_renames(records: &mut Vec<Record>) {
@@ -45,7 +69,10 @@ pub fn plan_undo(snapshot: &Snapshot) -> Result<Option<UndoPlan>> {
         entry.header.replica == snapshot.id() && !entry.records.is_empty()
     };
     let last = walk_all(snapshot).find(|next| next.as_ref().map_or(true, is_ours));
-    let Some((timed, entry)) = last.transpose()? else { return Ok(None) };
+    let Some((timed, mut entry)) = last.transpose()? else { return Ok(None) };
+    if entry.is_automatic() {
+        adopt_twins(snapshot, &mut entry);
+    }
     let mut reverser = Reverser::new(snapshot, &entry, timed.time)?;
     let (mut records, mut failures) = (Vec::new(), Vec::new());
     for record in &entry.records {

@@ -5,7 +5,7 @@ use super::stores::Reach;
 use crate::content::{Holder, transfer};
 use crate::error::Failure;
 use crate::model::{Hash, ReplicaId, RepoPath};
-use crate::replica::{Absent, MergeReport, OpenReplica, WantedGlobs};
+use crate::replica::{Absent, MergeReport, OpenReplica};
 use crate::state::{Feature, Snapshot, Transaction, unjoined_remotes};
 use anyhow::Result;
 use serde::Serialize;
@@ -55,8 +55,8 @@ fn due_at(snapshot: &Snapshot, store: ReplicaId, current: &[LargeFile]) -> Resul
                 .map(|manifest| (manifest, None)),
         );
     }
-    let wanted = WantedGlobs::of(notes, store)?;
-    let current = current.iter().filter(|file| is_due(file.manifest) && wanted.wants(&file.path));
+    let wanted = notes.wanted_by(store)?;
+    let current = current.iter().filter(|file| is_due(file.manifest) && wanted.matches(&file.path));
     due.extend(current.map(|file| (file.manifest, Some(file.path.clone()))));
     // A folder that was copied shares our id, and its claims pass for ours.
     let here = snapshot.own_store()?;
@@ -65,10 +65,10 @@ fn due_at(snapshot: &Snapshot, store: ReplicaId, current: &[LargeFile]) -> Resul
 }
 
 fn wanted_and_absent(txn: &Transaction, current: &[LargeFile]) -> Result<Vec<LargeFile>> {
-    let wanted = WantedGlobs::of(txn.notes(), txn.id())?;
+    let wanted = txn.notes().wanted_by(txn.id())?;
     let (mut absent, dropped) = (Vec::new(), txn.dropped()?);
     for file in
-        current.iter().filter(|file| wanted.wants(&file.path) && !dropped.contains(&file.file))
+        current.iter().filter(|file| wanted.matches(&file.path) && !dropped.contains(&file.file))
     {
         if !txn.own_store()?.has(file.manifest)? {
             absent.push(file.clone());

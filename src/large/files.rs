@@ -43,7 +43,7 @@ pub fn label(due: &LargeSet, manifest: Hash) -> String {
 
 pub fn who_has(notes: &Notes, manifest: Hash, except: ReplicaId) -> String {
     let names: Vec<String> =
-        notes.holders(manifest).filter(|id| *id != except).map(|id| notes.name_of(id)).collect();
+        notes.holders(manifest).filter(|id| *id != except).map(|id| notes.label_of(id)).collect();
     match names.is_empty() {
         true => "no replica or store is known to have it; `annexlog sync` may bring news".into(),
         false => format!(

@@ -26,6 +26,13 @@ pub struct Entry {
     pub notes: BTreeMap<String, String>,
 }
 
+impl Entry {
+    /// Whether it merges text, which no user has asked for or seen.
+    pub fn is_automatic(&self) -> bool {
+        self.notes.contains_key(super::notes::key::AUTOMATIC)
+    }
+}
+
 /// A name in a directory.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Place {

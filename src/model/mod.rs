@@ -3,6 +3,7 @@
 pub mod clock;
 mod content;
 mod entry;
+mod globs;
 mod ids;
 pub mod json;
 pub mod key_file;
@@ -17,6 +18,7 @@ pub mod text;
 pub use clock::Timestamp;
 pub use content::{Content, Mode, Mtime, Stored, Version};
 pub use entry::{Collisions, Copy, Entry, Header, Held, Place, Record, Removal};
+pub use globs::{Globs, MergeText};
 pub use ids::{BlobId, DirId, EntryId, Hash, IdSource, ItemId, Md5, ReplicaId, VersionId};
 pub use lazy::Lazy;
 pub use only::Only;

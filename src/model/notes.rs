@@ -4,10 +4,14 @@ use std::collections::BTreeMap;
 
 use anyhow::{Result, ensure};
 
-use super::{Collisions, EntryId, Hash, ItemId, Lazy, Only, ReplicaId, Timestamp, limits, quote};
+use super::{
+    Collisions, EntryId, Globs, Hash, ItemId, Lazy, MergeText, Only, ReplicaId, Timestamp, limits,
+    quote,
+};
 
 pub const DEFAULT_LARGE_FILES: u64 = 10 << 20;
 pub const MOST_NUMCOPIES: u64 = 100;
+pub const DEFAULT_WANTED: &str = "**";
 pub const PRESENT: &str = "present";
 pub const ABSENT: &str = "absent";
 
@@ -19,9 +23,14 @@ pub mod key {
     use super::{EntryId, Hash, ReplicaId};
 
     pub const COLLISIONS: &str = "setting/collisions";
+    pub const CONFLICT_NAMES: &str = "setting/conflict-names";
+    pub const COPIES: &str = "setting/copies";
     pub const LARGE_FILES: &str = "setting/large-files";
+    pub const MERGE_TEXT: &str = "setting/merge-text";
     pub const NUMCOPIES: &str = "setting/numcopies";
     pub const ONLY: &str = "setting/only";
+    /// It speaks of the entry that has it, and of no other.
+    pub const AUTOMATIC: &str = "entry/automatic";
     pub const NAMES: &str = "name/";
     pub const SKIPS: &str = "skip/";
     pub const LOCATIONS: &str = "where/";
@@ -144,6 +153,13 @@ impl Notes {
         name.map_or_else(|| format!("{replica:.8}"), str::to_owned)
     }
 
+    /// For messages: its name, with the start of its id if another has that name too.
+    pub fn label_of(&self, replica: ReplicaId) -> String {
+        let name = self.name_of(replica);
+        let is_shared = self.names().any(|(other, known)| other != replica && known == name);
+        if is_shared { format!("{name} ({replica:.8})") } else { name }
+    }
+
     pub fn names(&self) -> impl Iterator<Item = (ReplicaId, &str)> {
         self.under(key::NAMES).filter_map(|(id, name)| Some((id.parse().ok()?, name)))
     }
@@ -157,6 +173,24 @@ impl Notes {
             Some("last-wins") => Collisions::LastWins,
             _ => Collisions::FirstWins,
         }
+    }
+
+    pub fn keeps_extensions(&self) -> bool {
+        self.get(key::CONFLICT_NAMES) == Some("keep-extension")
+    }
+
+    pub fn has_independent_copies(&self) -> bool {
+        self.get(key::COPIES) == Some("independent")
+    }
+
+    pub fn merge_text(&self) -> MergeText {
+        self.get(key::MERGE_TEXT).map(MergeText::decode).unwrap_or_default()
+    }
+
+    /// The large files that a replica fetches by itself.
+    pub fn wanted_by(&self, replica: ReplicaId) -> Result<Globs> {
+        let set = self.get(&key::wanted(replica)).and_then(|text| Globs::parse(text).ok());
+        set.map_or_else(|| Globs::parse(DEFAULT_WANTED), Ok)
     }
 
     pub fn only(&self) -> Only {

@@ -81,8 +81,24 @@ impl Name {
             .unwrap_or_else(|| self.clone())
     }
 
+    /// What follows the last dot, if it is short and has only letters and digits.
+    pub fn extension(&self) -> Option<&str> {
+        let dot = self.0.iter().rposition(|byte| *byte == b'.').filter(|dot| *dot > 0)?;
+        let text = str::from_utf8(&self.0[dot + 1..]).ok()?;
+        ((1..=16).contains(&text.len()) && text.chars().all(char::is_alphanumeric)).then_some(text)
+    }
+
+    /// Our own part is cut to fit.
+    pub fn with_tail(&self, tail: &str) -> Self {
+        let mut keep = self.0.len().min(limits::NAME_BYTES.saturating_sub(tail.len()));
+        if let Ok(text) = str::from_utf8(&self.0) {
+            keep = text.floor_char_boundary(keep);
+        }
+        Self([&self.0[..keep], tail.as_bytes()].concat().into())
+    }
+
     /// The first free name among `<self><suffix>`, `<self><suffix>~`, `<self><suffix>~~` and so
-    /// on. Our own part is cut to fit, and a long run of tildes becomes a number.
+    /// on. A long run of tildes becomes a number.
     pub fn first_free(&self, suffix: &str, is_taken: impl Fn(&Self) -> bool) -> Self {
         const LONGEST_RUN: usize = 32;
         let mut attempt = 0;
@@ -91,11 +107,7 @@ impl Name {
                 0..=LONGEST_RUN => format!("{suffix}{}", "~".repeat(attempt)),
                 _ => format!("{suffix}~{attempt}"),
             };
-            let mut keep = self.0.len().min(limits::NAME_BYTES.saturating_sub(tail.len()));
-            if let Ok(text) = str::from_utf8(&self.0) {
-                keep = text.floor_char_boundary(keep);
-            }
-            let candidate = Self([&self.0[..keep], tail.as_bytes()].concat().into());
+            let candidate = self.with_tail(&tail);
             if !is_taken(&candidate) {
                 return candidate;
             }

@@ -6,6 +6,12 @@ pub fn copy_symlink(from: &Path, to: &Path) -> std::io::Result<()> {
     std::os::unix::fs::symlink(from.read_link()?, to)
 }
 
+/// A new directory that only its owner can enter. It stays until the caller removes it.
+pub fn private_temporary_dir(prefix: &str, parent: &Path) -> std::io::Result<std::path::PathBuf> {
+    let permissions = std::os::unix::fs::PermissionsExt::from_mode(0o700);
+    Ok(tempfile::Builder::new().prefix(prefix).permissions(permissions).tempdir_in(parent)?.keep())
+}
+
 /// Whether it is a symlink, or one of several hard links.
 pub fn is_link(path: &Path) -> bool {
     path.symlink_metadata()

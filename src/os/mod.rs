@@ -20,7 +20,7 @@ mod writers;
 
 pub use abilities::Abilities;
 pub use file_system::is_native;
-pub use files::{can_write, copy_symlink, if_found, is_link, read_exact_at};
+pub use files::{can_write, copy_symlink, if_found, is_link, private_temporary_dir, read_exact_at};
 pub use holes::SparseWriter;
 pub use lock::{Lock, clear_stale_git_lock};
 pub use paths::{bytes_of, find_git_dir, path_of, short_path_to, shown};

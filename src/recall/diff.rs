@@ -6,9 +6,10 @@ use std::io::Read;
 use anyhow::Result;
 use serde::Serialize;
 
+use super::patch::Difference;
 use crate::folder::Index;
 use crate::history::{ItemKind, Moment, When};
-use crate::model::{RepoPath, Version, VersionId, quote};
+use crate::model::{RepoPath, Version, VersionId};
 use crate::replica::{OpenReplica, trial_commit};
 use crate::state::{Contents, Transaction};
 
@@ -23,18 +24,8 @@ pub struct Side {
 pub struct FileDiff {
     pub old: Option<Side>,
     pub new: Option<Side>,
-    /// The content differs, and is binary or large.
-    pub binary: bool,
-    /// A unified diff, where the content differs and is text.
-    #[serde(serialize_with = "as_text")]
-    pub patch: Option<Vec<u8>>,
-}
-
-fn as_text<S: serde::Serializer>(
-    patch: &Option<Vec<u8>>,
-    serializer: S,
-) -> Result<S::Ok, S::Error> {
-    patch.as_deref().map(String::from_utf8_lossy).serialize(serializer)
+    #[serde(flatten)]
+    pub difference: Difference,
 }
 
 type Versions = BTreeMap<RepoPath, (VersionId, Version)>;
@@ -77,12 +68,12 @@ fn diff_file(txn: &Transaction, old: Item, new: Item, contents: &Contents) -> Re
             size: version.content.size,
         })
     };
-    let mut diff = FileDiff { old: side(&old), new: side(&new), binary: false, patch: None };
+    let mut diff = FileDiff { old: side(&old), new: side(&new), difference: Difference::default() };
     let content = |item: &Item| item.as_ref().map(|(_, version)| version.content);
     if content(&old).map(|content| content.blake3) == content(&new).map(|content| content.blake3) {
         return Ok(diff);
     }
-    diff.binary = true;
+    diff.difference = Difference::BINARY;
     if content(&old).iter().chain(&content(&new)).any(|content| content.manifest().is_some()) {
         return Ok(diff);
     }
@@ -96,18 +87,8 @@ fn diff_file(txn: &Transaction, old: Item, new: Item, contents: &Contents) -> Re
             .take(version.content.size)
             .read_to_end(&mut after)?;
     }
-    if !before.contains(&0) && !after.contains(&0) {
-        let label = |prefix: &str, item: &Item| match item {
-            Some((path, _)) => {
-                quote::for_display(&[prefix.as_bytes(), path.as_bytes()].concat()).into_owned()
-            }
-            None => "/dev/null".into(),
-        };
-        let patch = diffy::create_patch_bytes(&before, &after).to_bytes();
-        let hunks = patch.splitn(3, |&byte| byte == b'\n').nth(2).unwrap_or_default();
-        let header = format!("--- {}\n+++ {}\n", label("a/", &old), label("b/", &new));
-        (diff.binary, diff.patch) = (false, Some([header.as_bytes(), hunks].concat()));
-    }
+    let old = old.as_ref().map(|(path, _)| (path, &*before));
+    diff.difference = Difference::between(old, new.as_ref().map(|(path, _)| (path, &*after)));
     Ok(diff)
 }
 

@@ -2,14 +2,12 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
+use super::copy_names::copy_name;
 use super::log::Log;
 use super::slot::{Live, Slot};
 use super::tree::Tree;
-use crate::model::notes::{Mark, Notes};
-use crate::model::{DirId, Name, ReplicaId, RepoPath};
-
-/// Comes between a file's name and a replica's in the name of a conflict copy.
-pub const CONFLICT_INFIX: &str = ".conflict.";
+use crate::model::notes::Mark;
+use crate::model::{DirId, Name, RepoPath};
 
 /// What has the name that a conflict copy lost.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -147,17 +145,4 @@ fn list_files<'a>(tree: &'a Tree, log: &Log, dir: DirId) -> Vec<Listed<'a>> {
         }
     }
     files
-}
-
-fn copy_name(
-    name: &Name,
-    author: ReplicaId,
-    notes: &Notes,
-    is_taken: impl Fn(&Name) -> bool,
-) -> Name {
-    let suffix = |replica: &str| format!("{CONFLICT_INFIX}{replica}");
-    // A copy that was edited into an ordinary file can collide in turn. Suffixes never pile up.
-    let bare = name.without_tildes();
-    let stem = notes.names().find_map(|(_, replica)| bare.strip_suffix(suffix(replica).as_bytes()));
-    stem.as_ref().unwrap_or(name).first_free(&suffix(&notes.name_of(author)), is_taken)
 }

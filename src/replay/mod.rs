@@ -3,6 +3,7 @@
 //! `docs/merging.md` gives the rules. [`Log`] takes entries in any order, and `step` applies the
 //! entries of one timestamp to a [`Tree`].
 
+mod copy_names;
 mod dirs;
 mod files;
 mod listing;
@@ -15,7 +16,8 @@ mod stepper;
 mod table;
 mod tree;
 
-pub use listing::{CONFLICT_INFIX, Listed, ListedDir, Listing, Winner};
+pub use copy_names::CONFLICT_INFIX;
+pub use listing::{Listed, ListedDir, Listing, Winner};
 pub use log::{ChainEnd, History, Log, Step};
 pub use marks::{MarkGroup, Marks};
 pub use order::{Timed, assign_times};

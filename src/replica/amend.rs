@@ -5,12 +5,11 @@ use anyhow::Result;
 use super::due::trim_backlog;
 use super::handle::{OpenReplica, Updates};
 use super::report::CommitReport;
-use super::survey::check_committed;
 use super::{privacy, untracked_marks};
 use crate::branch::Pack;
 use crate::error::refuse;
 use crate::folder::is_mass_delete;
-use crate::history::{Change, ConflictCopy, Contest, Resolution, plan_undo};
+use crate::history::{Change, ConflictCopy, Contest, Resolution, plan_undo, undo_message};
 use crate::model::notes::NewNotes;
 use crate::model::{Record, RepoPath};
 use crate::state::Transaction;
@@ -33,19 +32,20 @@ pub(super) fn amend(
 /// Where files have no permissions, a new one is recorded as not executable for lack of knowing.
 /// That is no rival for a peer's equal file. Returns whether any of `new` were settled so.
 pub(super) fn yield_on_modes(txn: &mut Transaction, new: &mut Vec<ConflictCopy>) -> Result<bool> {
-    let (pack, mut records, mut open) = (txn.branch().new_pack(), Vec::new(), Vec::new());
-    for conflict in new.drain(..) {
-        let abilities = txn.disk().abilities_in(&conflict.path.parent().unwrap_or_default());
-        if abilities.is_ok_and(|abilities| !abilities.has_permissions)
-            && let Ok(contest) = Contest::at(txn, &conflict.path)
-            && let Some(rival) = contest.executable_twin_of(txn.id())
+    let (pack, mut records) = (txn.branch().new_pack(), Vec::new());
+    let lacks_permissions = |path: &RepoPath| {
+        let abilities = txn.disk().abilities_in(&path.parent().unwrap_or_default());
+        abilities.is_ok_and(|abilities| !abilities.has_permissions)
+    };
+    for contest in Contest::all(txn)? {
+        let path = contest.path();
+        if let Some(rival) = contest.executable_twin_of(txn.id())
+            && lacks_permissions(&path)
+            && new.extract_if(.., |conflict| conflict.path == path).count() > 0
         {
-            records.extend(contest.settle(txn, &Resolution::Keep(rival.to_string()), &*pack)?);
-        } else {
-            open.push(conflict);
+            records.extend(contest.resolve(txn, &Resolution::Keep(rival.to_string()), &*pack)?);
         }
     }
-    *new = open;
     let notes = privacy::inherit(txn, &records, &[]);
     Ok(amend(txn, pack, (records, notes), "keep the executable bit")?.entry.is_some())
 }
@@ -63,24 +63,12 @@ impl OpenReplica {
                     refuse!("nothing was undone: it would delete {deleted} of {all} files"; "if you mean it, run `annexlog undo --allow-mass-delete`");
                 }
             }
-            let (pack, message) = (txn.branch().new_pack(), format!("undo {:.12}", undo.entry));
+            let (pack, message) = (txn.branch().new_pack(), undo_message(undo.entry));
             let mut notes = privacy::inherit(txn, &undo.records, &undo.reverted.records);
             notes.extend(untracked_marks::reverse(&undo.reverted, &undo.records));
             let mut report = amend(txn, pack, (undo.records, notes), &message)?;
             report.merge.failures.extend(undo.failures);
             Ok(report)
-        })
-    }
-
-    pub fn resolve(&self, path: &RepoPath, resolution: &Resolution) -> Result<CommitReport> {
-        self.record_and_update(Updates::AfterAnEntry, |txn| {
-            let contest = Contest::at(txn, path)?;
-            let index = txn.index_of(path.parent())?;
-            contest.paths().try_for_each(|path| check_committed(txn, &index, &path))?;
-            let (pack, message) = (txn.branch().new_pack(), format!("resolve {}", contest.path()));
-            let records = contest.settle(txn, resolution, &*pack)?;
-            let notes = privacy::inherit(txn, &records, &[]);
-            amend(txn, pack, (records, notes), &message)
         })
     }
 }

@@ -68,6 +68,21 @@ fn record(txn: &Transaction, index: &mut Index, found: &Found) -> Result<Changes
     Ok(folder::record(index, found, recording))
 }
 
+/// Where copies are independent, each is a new file, which no edit of its original reaches.
+fn unlink_copies(txn: &Transaction, records: &mut [Record]) {
+    if !txn.notes().has_independent_copies() {
+        return;
+    }
+    for record in records {
+        if let Record::Copied(copy) = record
+            && let (false, Some(version)) = (copy.rename, copy.version)
+        {
+            let (at, collisions) = (copy.to.clone(), txn.notes().collisions());
+            *record = Record::NewFile { at, version, collisions };
+        }
+    }
+}
+
 /// What a commit would record and skip, and the index that it would leave. Nothing of that is
 /// stored, so a look leaves no trace.
 pub fn trial_commit(txn: &mut Transaction) -> Result<(Changes, Vec<Skipped>, OpenIndex)> {
@@ -80,7 +95,9 @@ pub fn trial_commit(txn: &mut Transaction) -> Result<(Changes, Vec<Skipped>, Ope
     };
     folder::refresh_stamps(&mut index, &found, needs_no_mending);
     txn.store_index(&mut index)?;
-    Ok((record(txn, &mut index, &found)?, found.skipped, index))
+    let mut changes = record(txn, &mut index, &found)?;
+    unlink_copies(txn, &mut changes.records);
+    Ok((changes, found.skipped, index))
 }
 
 fn is_believed_here(txn: &Transaction, manifest: Hash) -> bool {
@@ -152,7 +169,7 @@ pub fn commit(txn: &mut Transaction, options: &CommitOptions) -> Result<CommitRe
     if !options.allow_mass_delete {
         check_mass_delete(&changes)?;
     }
-    let Changes { records, undecided, privacy, .. } = changes;
+    let Changes { mut records, undecided, privacy, .. } = changes;
     let mut report =
         CommitReport { skipped, postponed, awaits_move, deferred, undecided, ..Default::default() };
     note_waits(txn.home(), Direction::Local, report.waiting());
@@ -162,6 +179,8 @@ pub fn commit(txn: &mut Transaction, options: &CommitOptions) -> Result<CommitRe
     let mut notes = claim_large_files(txn, &index)?;
     notes.extend(untracked_marks::lift(txn, &records));
     notes.extend(privacy::presume(txn, &records, &blind)?);
+    // Only now, since a copy of a private file may have to be presumed private.
+    unlink_copies(txn, &mut records);
     report.privacy = privacy::note_changes(txn, privacy, &records, &mut notes);
     txn.store_index(&mut index)?;
     drop(index);

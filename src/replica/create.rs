@@ -23,6 +23,10 @@ pub struct InitReport {
     pub name: String,
     /// False where the folder was a replica already.
     pub created: bool,
+    /// The name that the replica had until now, if that was another.
+    pub renamed_from: Option<String>,
+    /// The other replicas with this name.
+    pub namesakes: Vec<ReplicaId>,
     pub only: Only,
     /// How many files git tracks, which are not ours.
     pub left_to_git: usize,
@@ -69,7 +73,8 @@ impl OpenReplica {
             setup::create_repository(&root, &[]).context("cannot make the git repository")?;
         }
         let replica = Self::at(root, host);
-        let (id, name, created) = replica.enrol(name)?;
+        let (id, name, old_name) = replica.enrol(name)?;
+        let (created, renamed_from) = (old_name.is_none(), old_name.filter(|old| *old != name));
         replica.write(|txn| {
             let is_renamed = txn.notes().get(&key::name(id)).is_some_and(|old| old != name);
             let notes = NewNotes::from_iter(is_renamed.then(|| (key::name(id), name.clone())));
@@ -79,13 +84,24 @@ impl OpenReplica {
         only.iter().try_for_each(|only| replica.limit_to(only))?;
         let merge = replica.merge()?;
         only.iter().try_for_each(|only| replica.limit_to(only))?;
-        let (only, left_to_git) =
-            replica.write(|txn| Ok((txn.only_in_force(), txn.git_tracked()?.count())))?;
-        Ok((replica, InitReport { replica: id, name, created, only, left_to_git, merge }))
+        let (only, left_to_git, namesakes) = replica
+            .write(|txn| Ok((txn.only_in_force(), txn.git_tracked()?.count(), txn.namesakes())))?;
+        let report = InitReport {
+            replica: id,
+            name,
+            created,
+            renamed_from,
+            namesakes,
+            only,
+            left_to_git,
+            merge,
+        };
+        Ok((replica, report))
     }
 
-    /// Gives the repository its identity. The id lands last, and marks the rest as done.
-    fn enrol(&self, name: Option<&str>) -> Result<(ReplicaId, String, bool)> {
+    /// Gives the repository its identity. The id lands last, and marks the rest as done. Also
+    /// returns the name that it had before.
+    fn enrol(&self, name: Option<&str>) -> Result<(ReplicaId, String, Option<String>)> {
         let branch = self.git_branch()?;
         if !is_replica(self.root()) {
             branch.check_name_is_free()?;
@@ -108,7 +124,7 @@ impl OpenReplica {
             state::start(self.site(), branch.write_root()?)?;
             branch.set_setting(ID_KEY, &id.to_string())?;
         }
-        Ok((id, name, known.is_none()))
+        Ok((id, name, known.map(|(_, name)| name)))
     }
 
     /// Joins the store at `url` in a new folder. A relative path counts from `base`.

@@ -127,6 +127,12 @@ impl OpenReplica {
         self.write(|txn| look(txn))
     }
 
+    /// For a hint, which is not worth the lock or an error.
+    pub(super) fn peek<T>(&self, look: impl FnOnce(&Snapshot) -> Result<T>) -> Option<T> {
+        let snapshot = Snapshot::open(&self.home).ok()??;
+        look(&snapshot).ok().filter(|_| snapshot.check().is_ok())
+    }
+
     /// Like [`Self::write`], for work that only looks at the folder, and so must not need space.
     pub fn inspect<T>(&self, mut look: impl FnMut(&mut Transaction) -> Result<T>) -> Result<T> {
         self.write(&mut look).or_else(|error| self.look_in_memory(error, look))

@@ -3,12 +3,20 @@
 use anyhow::Result;
 
 use super::amend::yield_on_modes;
+use super::auto_merge::merge_text;
 use super::due::Absent;
 use super::handle::OpenReplica;
 use super::report::MergeReport;
 use crate::error::{Failure, refuse};
 use crate::model::notes::{NewNotes, key};
 use crate::state::Transaction;
+
+/// Whether `merge-text` has a say.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Texts {
+    Leave,
+    Merge,
+}
 
 /// Notes in the log that the entries which the user has named are to be left out.
 fn note_skips(txn: &mut Transaction) -> Result<()> {
@@ -30,14 +38,27 @@ fn note_skips(txn: &mut Transaction) -> Result<()> {
 }
 
 impl OpenReplica {
+    pub fn merge_and_update(
+        &self,
+        txn: &mut Transaction,
+        absent: Absent,
+        texts: Texts,
+    ) -> Result<MergeReport> {
+        let merged = if texts == Texts::Merge { merge_text(txn)? } else { None };
+        let mut report = self.update_folder(txn, absent)?;
+        report.text_merges.extend(merged);
+        Ok(report)
+    }
+
     /// Also returns the sources whose histories were refused.
     pub fn merge_fetched(
         &self,
         txn: &mut Transaction,
         absent: Absent,
+        texts: Texts,
     ) -> Result<(MergeReport, Vec<String>)> {
         let refused = txn.take_in_candidates()?;
-        let mut report = self.update_folder(txn, absent)?;
+        let mut report = self.merge_and_update(txn, absent, texts)?;
         if !report.conflicts.is_empty() && yield_on_modes(txn, &mut report.conflicts)? {
             report.then(self.update_folder(txn, absent)?);
         }
@@ -54,7 +75,7 @@ impl OpenReplica {
             if !self.host().skipping.is_empty() {
                 note_skips(txn)?;
             }
-            Ok(self.merge_fetched(txn, Absent::Stub)?.0)
+            Ok(self.merge_fetched(txn, Absent::Stub, Texts::Leave)?.0)
         })
     }
 }

@@ -3,8 +3,8 @@
 use anyhow::Result;
 
 use super::handle::OpenReplica;
-use crate::history::{self, ConflictCopy, LogEntry, LogQuery, ViewItem, When};
-use crate::model::RepoPath;
+use crate::history::{self, Advice, ConflictCopy, LogEntry, LogQuery, ViewItem, When};
+use crate::model::{ReplicaId, RepoPath};
 use crate::sections::Block;
 
 impl OpenReplica {
@@ -25,5 +25,16 @@ impl OpenReplica {
 
     pub fn conflicts(&self) -> Result<Vec<ConflictCopy>> {
         self.read(|snapshot| history::conflicts(snapshot, |_| true))
+    }
+
+    /// Empty where the state cannot be read as it is.
+    pub fn advise(&self, conflicts: &[ConflictCopy]) -> Advice {
+        let paths: Vec<RepoPath> = conflicts.iter().map(|conflict| conflict.path.clone()).collect();
+        let advise = || self.peek(|snapshot| history::advise(snapshot, &paths));
+        (!paths.is_empty()).then(advise).flatten().unwrap_or_default()
+    }
+
+    pub fn namesakes(&self) -> Vec<ReplicaId> {
+        self.peek(|snapshot| Ok(snapshot.namesakes())).unwrap_or_default()
     }
 }

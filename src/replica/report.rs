@@ -10,6 +10,13 @@ use crate::history::{Change, ConflictCopy};
 use crate::model::{EntryId, RepoPath};
 use crate::os::Stamp;
 
+/// An entry by which this replica has merged text, unasked.
+#[derive(Clone, Debug, Serialize)]
+pub struct TextMerge {
+    pub entry: EntryId,
+    pub paths: Vec<RepoPath>,
+}
+
 /// What taking in entries did to the folder.
 #[derive(Clone, Debug, Default, Serialize)]
 pub struct MergeReport {
@@ -18,6 +25,7 @@ pub struct MergeReport {
     pub folder: Updated,
     /// Conflict copies that were not there before.
     pub conflicts: Vec<ConflictCopy>,
+    pub text_merges: Vec<TextMerge>,
     pub failures: Vec<Failure>,
 }
 
@@ -28,6 +36,7 @@ impl MergeReport {
 
     pub fn has_news(&self) -> bool {
         self.entries + self.folder.written + self.folder.moved + self.folder.removed > 0
+            || !self.text_merges.is_empty()
     }
 
     /// Adds a later merge, whose list of what is still blocked replaces ours.
@@ -43,6 +52,7 @@ impl MergeReport {
         self.folder.left_alone.dedup();
         self.folder.held_back.extend(later.folder.held_back);
         self.conflicts.extend(later.conflicts);
+        self.text_merges.extend(later.text_merges);
         let new: Vec<_> =
             later.failures.into_iter().filter(|failure| !self.failures.contains(failure)).collect();
         self.failures.extend(new);

@@ -1,16 +1,14 @@
 //! Settings, which travel in the log.
 
 use anyhow::{Context, Result, bail, ensure};
-use globset::{GlobBuilder, GlobSet, GlobSetBuilder};
 
+use super::due::Absent;
 use super::handle::OpenReplica;
+use super::report::MergeReport;
 use crate::error::Hint;
-use crate::model::notes::{MOST_NUMCOPIES, NewNotes, Notes, key};
-use crate::model::{Collisions, Only, ReplicaId, RepoPath, limits, quote};
-use crate::os;
+use crate::model::notes::{DEFAULT_WANTED, MOST_NUMCOPIES, NewNotes, key};
+use crate::model::{Collisions, Globs, Only, ReplicaId, limits, quote};
 use crate::state::Snapshot;
-
-const EVERYTHING: &str = "**";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Setting {
@@ -18,6 +16,9 @@ pub enum Setting {
     LargeFiles,
     Numcopies,
     Wanted,
+    MergeText,
+    ConflictNames,
+    Copies,
 }
 
 /// Reads `10MB`, `10 MiB`, `1.5g` or `500k`. A lone letter counts in 1024s, as in git.
@@ -37,52 +38,16 @@ pub fn parse_size(text: &str) -> Result<u64> {
     Ok((number.parse::<f64>().ok().context("it is no size")? * factor).round() as u64)
 }
 
-/// Which large files a replica fetches by itself.
-pub struct WantedGlobs {
-    globs: GlobSet,
-    excludes: Vec<bool>,
-}
-
-impl WantedGlobs {
-    /// Globs as in an ignore file, parted by spaces or commas. The last one that matches decides.
-    pub fn parse(text: &str) -> Result<Self> {
-        let (mut globs, mut excludes) = (GlobSetBuilder::new(), Vec::new());
-        let mut depth = 0;
-        let mut is_escaped = false;
-        let is_gap = |c: char| {
-            let was_escaped = std::mem::replace(&mut is_escaped, c == '\\');
-            depth += i32::from(c == '{') - i32::from(c == '}');
-            !was_escaped && depth == 0 && (c == ',' || c.is_whitespace())
-        };
-        for word in text.split(is_gap).filter(|word| !word.is_empty()) {
-            let pattern = word.strip_prefix('!').unwrap_or(word).trim_end_matches('/');
-            let anchored = if pattern.contains('/') {
-                pattern.trim_start_matches("./").trim_start_matches('/').into()
-            } else {
-                format!("**/{pattern}")
-            };
-            for glob in [format!("{anchored}/**"), anchored] {
-                globs.add(GlobBuilder::new(&glob).literal_separator(true).build()?);
-                excludes.push(word.starts_with('!'));
-            }
-        }
-        Ok(Self { globs: globs.build()?, excludes })
-    }
-
-    pub fn of(notes: &Notes, replica: ReplicaId) -> Result<Self> {
-        let set = notes.get(&key::wanted(replica)).and_then(|text| Self::parse(text).ok());
-        set.map_or_else(|| Self::parse(EVERYTHING), Ok)
-    }
-
-    /// A list that starts with an exclusion starts from everything.
-    pub fn wants(&self, path: &RepoPath) -> bool {
-        let last = self.globs.matches(os::path_of(path.as_bytes())).into_iter().max();
-        last.map_or(self.excludes.first() == Some(&true), |last| !self.excludes[last])
-    }
-}
-
 impl Setting {
-    pub const ALL: [Self; 4] = [Self::Collisions, Self::LargeFiles, Self::Numcopies, Self::Wanted];
+    pub const ALL: [Self; 7] = [
+        Self::Collisions,
+        Self::LargeFiles,
+        Self::Numcopies,
+        Self::Wanted,
+        Self::MergeText,
+        Self::ConflictNames,
+        Self::Copies,
+    ];
 
     pub fn name(self) -> &'static str {
         match self {
@@ -90,6 +55,9 @@ impl Setting {
             Self::LargeFiles => "large-files",
             Self::Numcopies => "numcopies",
             Self::Wanted => "wanted",
+            Self::MergeText => "merge-text",
+            Self::ConflictNames => "conflict-names",
+            Self::Copies => "copies",
         }
     }
 
@@ -99,6 +67,9 @@ impl Setting {
             Self::LargeFiles => key::LARGE_FILES.into(),
             Self::Numcopies => key::NUMCOPIES.into(),
             Self::Wanted => key::wanted(replica),
+            Self::MergeText => key::MERGE_TEXT.into(),
+            Self::ConflictNames => key::CONFLICT_NAMES.into(),
+            Self::Copies => key::COPIES.into(),
         }
     }
 
@@ -106,7 +77,9 @@ impl Setting {
     pub fn normalise(self, value: &str) -> Result<String> {
         let check = || match self {
             Self::Collisions if matches!(value, "first-wins" | "last-wins") => Ok(value.into()),
-            Self::Collisions => bail!("it is no rule"),
+            Self::ConflictNames if matches!(value, "suffix" | "keep-extension") => Ok(value.into()),
+            Self::Copies if matches!(value, "linked" | "independent") => Ok(value.into()),
+            Self::Collisions | Self::ConflictNames | Self::Copies => bail!("it is no rule"),
             Self::LargeFiles => {
                 let size = parse_size(value)?;
                 ensure!((1..=limits::BLOB_BYTES).contains(&size), "it is out of range");
@@ -117,7 +90,7 @@ impl Setting {
                     value.trim().parse().ok().filter(|count| (1..=MOST_NUMCOPIES).contains(count));
                 count.map(|count| count.to_string()).context("it is no number in range")
             }
-            Self::Wanted => WantedGlobs::parse(value).map(|_| value.trim().into()),
+            Self::Wanted | Self::MergeText => Globs::parse(value).map(|_| value.trim().into()),
         };
         check()
             .with_context(|| format!("cannot set {} to `{}`", self.name(), quote::one_line(value)))
@@ -128,6 +101,9 @@ impl Setting {
                 }
                 Self::Numcopies => "use a whole number from 1 to 100",
                 Self::Wanted => "use globs such as 'photos/2026 *.pdf !*.raw', or '' for none",
+                Self::MergeText => "use globs such as '*.md *.txt !drafts', or '' for none",
+                Self::ConflictNames => "use suffix or keep-extension",
+                Self::Copies => "use linked or independent",
             })
     }
 }
@@ -139,7 +115,12 @@ fn value_of(snapshot: &Snapshot, setting: Setting) -> String {
         Setting::Collisions => "first-wins".into(),
         Setting::LargeFiles => notes.large_files().to_string(),
         Setting::Numcopies => notes.numcopies().to_string(),
-        Setting::Wanted => notes.get(&key::wanted(snapshot.id())).unwrap_or(EVERYTHING).into(),
+        Setting::Wanted => notes.get(&key::wanted(snapshot.id())).unwrap_or(DEFAULT_WANTED).into(),
+        Setting::MergeText => notes.merge_text().text().into(),
+        Setting::ConflictNames if notes.keeps_extensions() => "keep-extension".into(),
+        Setting::ConflictNames => "suffix".into(),
+        Setting::Copies if notes.has_independent_copies() => "independent".into(),
+        Setting::Copies => "linked".into(),
     }
 }
 
@@ -148,15 +129,28 @@ impl OpenReplica {
         self.read(|snapshot| Ok(value_of(snapshot, setting)))
     }
 
-    pub fn set_setting(&self, setting: Setting, value: &str) -> Result<()> {
-        let value = setting.normalise(value)?;
+    pub fn set_setting(&self, setting: Setting, value: &str) -> Result<MergeReport> {
+        let message = format!("set {} to {}", setting.name(), setting.normalise(value)?);
+        self.set_settings(&[(setting, value)], &message)
+    }
+
+    /// In one entry. Conflict copies take their new names at once.
+    pub(super) fn set_settings(
+        &self,
+        values: &[(Setting, &str)],
+        message: &str,
+    ) -> Result<MergeReport> {
         self.write(|txn| {
-            let key = setting.key(txn.id());
-            let is_new = txn.notes().get(&key) != Some(&value);
-            txn.append_notes(
-                NewNotes::from_iter(is_new.then(|| (key, value.clone()))),
-                &format!("set {} to {value}", setting.name()),
-            )
+            let mut notes = NewNotes::new();
+            for (setting, value) in values {
+                notes.insert(setting.key(txn.id()), setting.normalise(value)?);
+            }
+            notes.retain(|key, value| txn.notes().get(key) != Some(value));
+            txn.append_notes(notes, message)?;
+            match values.iter().any(|(setting, _)| *setting == Setting::ConflictNames) {
+                true => self.update_folder(txn, Absent::Stub),
+                false => Ok(MergeReport::default()),
+            }
         })
     }
 

@@ -125,7 +125,7 @@ fn execute(replica: &OpenReplica, command: &Command) -> Result<Outcome> {
         }
         Command::Resolve { path, keep } => {
             let resolution = keep.clone().map_or(Resolution::Merge, Resolution::Keep);
-            Outcome::of_commit(replica.resolve(&repo_path(path), &resolution)?)
+            Outcome::of_commit(replica.resolve(&[repo_path(path)], &resolution)?)
         }
         Command::Drop(path) => done.with_failures(replica.drop_files(&[repo_path(path)])?.failures),
         Command::Get(path) => {
@@ -143,7 +143,7 @@ fn execute(replica: &OpenReplica, command: &Command) -> Result<Outcome> {
         Command::Only(path) => replica.limit_to(&Only::new(&[repo_path(path)])).map(|()| done)?,
         Command::Config(key, value) => {
             let setting = Setting::ALL.into_iter().find(|setting| setting.name() == *key).unwrap();
-            replica.set_setting(setting, value).map(|()| done)?
+            done.with_merge(replica.set_setting(setting, value)?)
         }
     })
 }

@@ -5,6 +5,7 @@ mod machine;
 mod mangling;
 mod memory;
 mod memory_world;
+mod one_text;
 mod reference;
 mod story;
 
@@ -48,6 +49,12 @@ fn replicas_converge_and_lose_nothing() {
 fn sprinkled_seeds_do_so_too() {
     let first = story::FIRST_SPRINKLED_SEED;
     story::play_seeds(&MemoryStage, first, ("SEEDS", 300), |work| on_one_thread(work));
+}
+
+#[test]
+fn seeds_with_other_conflict_settings_do_so_too() {
+    let first = story::FIRST_SEED_WITH_SETTINGS;
+    story::play_seeds(&MemoryStage, first, ("SEEDS", 200), |work| on_one_thread(work));
 }
 
 /// Each has shown a fault that needs too many steps for a case of its own.

@@ -205,6 +205,14 @@ impl Snapshot {
         ids.into_iter().collect()
     }
 
+    /// The other replicas that have this one's name.
+    pub fn namesakes(&self) -> Vec<ReplicaId> {
+        let others = self.log.heads.keys().copied().filter(|id| *id != self.id);
+        others
+            .filter(|id| self.notes().name_of(*id) == self.name && !self.notes().is_dead(*id))
+            .collect()
+    }
+
     /// Where this replica keeps large files.
     pub fn own_store(&self) -> Result<&OwnHolder> {
         if let Some(holder) = self.own_store.get() {

@@ -61,7 +61,7 @@ impl Filing<'_> {
         for (key, value) in &entry.notes {
             // Conflict copies bear replicas' names, and untracked files have none.
             let is_untracking = matches!(Mark::of_key(key), Some((Mark::Untracked, _)));
-            if key.starts_with(key::NAMES) || is_untracking {
+            if key.starts_with(key::NAMES) || key == key::CONFLICT_NAMES || is_untracking {
                 self.backlog.features.insert(Feature::Conflict);
             } else if key.starts_with(key::LOCATIONS) && key.ends_with(&own_claim) {
                 self.backlog.features.insert(Feature::LargeFile);

@@ -12,7 +12,7 @@ use crate::error::refuse;
 use crate::large::{TransferReport, named_stores};
 use crate::model::{Hash, Timestamp, quote};
 use crate::progress::Unit;
-use crate::replica::{self, Absent, CommitOptions, CommitReport, MergeReport, OpenReplica};
+use crate::replica::{self, Absent, CommitOptions, CommitReport, MergeReport, OpenReplica, Texts};
 use crate::state::note_if_shared;
 
 /// Each lost race means that another replica got through, so only a crowd uses them all.
@@ -119,7 +119,8 @@ impl OpenReplica {
 
     /// Returns the sources whose histories were refused.
     pub fn take_in_fetched(&self, merged: &mut MergeReport) -> Result<Vec<String>> {
-        let (report, refused) = self.write(|txn| self.merge_fetched(txn, Absent::Await))?;
+        let (report, refused) =
+            self.write(|txn| self.merge_fetched(txn, Absent::Await, Texts::Merge))?;
         merged.then(report);
         Ok(refused)
     }

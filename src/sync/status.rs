@@ -55,6 +55,8 @@ pub struct Status {
     /// How many files git tracks, which are not ours.
     pub left_to_git: usize,
     pub only: Only,
+    /// The other replicas with this one's name.
+    pub namesakes: Vec<ReplicaId>,
 }
 
 fn tracked_and_ignored(index: &Index, git_tracked: &GitTracked) -> Vec<RepoPath> {
@@ -122,6 +124,7 @@ impl OpenReplica {
                 tracked_and_ignored: tracked_and_ignored(&index, txn.git_tracked()?),
                 left_to_git: txn.git_tracked()?.count(),
                 only: index.only.clone(),
+                namesakes: txn.namesakes(),
                 replica: txn.id(),
                 name: txn.name().to_owned(),
                 changes: changes.records.iter().map(Change::from).map(unhashed).collect(),

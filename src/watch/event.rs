@@ -10,7 +10,7 @@ use crate::folder::{Blocked, Obstacle, Skip};
 use crate::history::{Change, ConflictCopy};
 use crate::large::TransferReport;
 use crate::model::{EntryId, RepoPath};
-use crate::replica::{CommitReport, MergeReport};
+use crate::replica::{CommitReport, MergeReport, TextMerge};
 
 #[derive(Debug, Serialize)]
 #[serde(tag = "event", rename_all = "snake_case")]
@@ -26,7 +26,8 @@ pub enum Event {
         moved: usize,
         removed: usize,
     },
-    Conflict(ConflictCopy),
+    MergedText(TextMerge),
+    Conflict(Box<ConflictCopy>),
     /// An incoming change waits for the next commit, or for a program.
     Deferred(Blocked),
     /// A file has kept its commit waiting for a while.
@@ -134,12 +135,14 @@ impl Reporter {
         }
     }
 
-    pub fn merged(&self, MergeReport { entries, folder, conflicts, failures }: MergeReport) {
+    pub fn merged(&self, report: MergeReport) {
+        let MergeReport { entries, folder, conflicts, text_merges, failures } = report;
         let (written, moved, removed) = (folder.written, folder.moved, folder.removed);
         if entries + written + moved + removed > 0 {
             self.tell(Event::Merged { entries, written, moved, removed });
         }
-        conflicts.into_iter().for_each(|conflict| self.tell(Event::Conflict(conflict)));
+        text_merges.into_iter().for_each(|merge| self.tell(Event::MergedText(merge)));
+        conflicts.into_iter().for_each(|conflict| self.tell(Event::Conflict(conflict.into())));
         let mut left_out = self.told().standing.get("scan").cloned().unwrap_or_default();
         left_out.extend(folder.held_back.iter().map(held_back));
         self.standing("scan", left_out);

@@ -19,8 +19,8 @@ use crate::large::{large_files, named_stores};
 use crate::model::{Hash, RepoPath, notes::key};
 use crate::os::{self, Lock};
 use crate::replica::{
-    self, Absent, CommitOptions, CommitReport, MassDelete, MergeReport, OpenReplica, Watching,
-    is_replica,
+    self, Absent, CommitOptions, CommitReport, MassDelete, MergeReport, OpenReplica, Texts,
+    Watching, is_replica,
 };
 use crate::state::{Errands, state_dir, watch_lock};
 
@@ -236,7 +236,7 @@ impl Watch {
             let prepare = || (Instant::now(), self.prepare_commit());
             let (_, Some(options)) = prepared.get_or_insert_with(prepare) else { return Ok(None) };
             let report = replica::commit(txn, options)?;
-            let merged = replica.update_folder(txn, self.absent())?;
+            let merged = replica.merge_and_update(txn, self.absent(), Texts::Merge)?;
             txn.tidy_repository();
             Ok(Some((report, merged)))
         });
@@ -308,6 +308,7 @@ impl Watch {
         if merged.folder.blocked.iter().any(|blocked| blocked.reason == Obstacle::InUse) {
             self.listener.pending.look_again(Duration::ZERO);
         }
+        self.listener.has_git_news |= !merged.text_merges.is_empty();
         self.reporter.merged(merged);
     }
 
@@ -315,7 +316,7 @@ impl Watch {
     fn follow_git(&mut self) -> Result<()> {
         self.hire_workers()?;
         let (merged, only, fingerprint) = self.replica.write(|txn| {
-            let (merged, _) = self.replica.merge_fetched(txn, self.absent())?;
+            let (merged, _) = self.replica.merge_fetched(txn, self.absent(), Texts::Merge)?;
             let notes = txn.notes();
             let mut fingerprint = blake3::Hasher::new();
             for (key, value) in [key::LOCATIONS, key::WANTED, key::DEAD]

@@ -175,7 +175,10 @@ fn ignore_files_are_honoured_and_overridden() {
 #[test]
 fn the_demo_converges_and_leaves_its_folders() {
     let world = World::new();
-    assert_says(world.top().ok("demo"), "have converged");
+    let said = world.top().ok("demo");
+    ["merged the edits of", "conflict: ", "have converged"]
+        .iter()
+        .for_each(|part| assert_says(&said, part));
     world.folder("mine").write("shopping.txt", "my own");
     world.folder("mine").write(".gitignore", "demo*");
     let report = world.top().json("demo mine");

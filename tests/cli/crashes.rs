@@ -40,6 +40,9 @@ enum Scene {
     /// What a peer has untracked, made private and limited the folder to.
     MergeUntracked,
     Only,
+    /// A sync that merges two edits of a text.
+    MergeText,
+    Preset,
 }
 
 struct Stage {
@@ -79,6 +82,13 @@ impl Stage {
                 "merge".into(),
             ),
             Scene::Only => ("true", "work/laptop", "init --only new edit".into()),
+            Scene::MergeText => (
+                "seq 5 > text; annexlog config merge-text text; annexlog sync; annexlog -C ../desktop sync
+                 echo 6 >> text; annexlog sync; cd ../desktop; sed -i 1d text; annexlog commit; cd ../laptop",
+                "work/desktop",
+                "sync".into(),
+            ),
+            Scene::Preset => ("echo own > .annexlogignore", "work/laptop", "init --for notes".into()),
         };
         work.sh(&format!(
             "cd laptop; {CHANGES}; {prepare}; mkdir ../third; cp -a ../../work ../../pristine"
@@ -131,6 +141,10 @@ impl Stage {
         }
         let again = folder.run(&self.line);
         assert_eq!(again.code, Some(0), "{what}: {again:?}");
+        if self.line.contains("--for") {
+            // It is a commit that sweeps up a temporary file.
+            folder.ok("commit");
+        }
         assert_eq!(folder.tree(), self.after, "{what}");
         folder.ok("commit");
         assert_eq!(folder.records().into_iter().collect::<BTreeSet<_>>(), self.records, "{what}");
@@ -153,7 +167,7 @@ fn stop_at_every_write(scene: Scene) {
             stage.check_recovery(&folder, &format!("{scene:?} with {variable}={step}"));
         }
         if !was_reached {
-            let least = if let Scene::Only = scene { 2 } else { 8 };
+            let least = if let Scene::Only | Scene::Preset = scene { 2 } else { 8 };
             return assert!(step > least, "{scene:?} wrote only {step} times");
         }
     }
@@ -179,6 +193,8 @@ crash_tests! {
     untrack_survives_a_stop_at_every_write: Untrack,
     a_peers_untrack_survives_a_stop_at_every_write: MergeUntracked,
     a_limit_survives_a_stop_at_every_write: Only,
+    a_text_merge_survives_a_stop_at_every_write: MergeText,
+    a_preset_survives_a_stop_at_every_write: Preset,
 }
 
 #[test]

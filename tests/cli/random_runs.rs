@@ -77,3 +77,8 @@ fn random_stories_lose_nothing_and_end_with_identical_folders() {
 fn sprinkled_stories_do_so_too() {
     play_stories("random_runs::sprinkled_stories", story::FIRST_SPRINKLED_SEED);
 }
+
+#[test]
+fn stories_with_other_conflict_settings_do_so_too() {
+    play_stories("random_runs::stories_with_other", story::FIRST_SEED_WITH_SETTINGS);
+}

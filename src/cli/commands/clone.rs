@@ -26,7 +26,8 @@ pub fn run(args: Args, context: &Context<'_>) -> Result<Ending> {
     let (dir, host) = (context.cwd.join(&args.dir), context.host.clone());
     let (replica, report) =
         OpenReplica::clone_from(&args.url, &context.cwd, &dir, args.name.as_deref(), host)?;
-    let outcome = super::init::tell(context, &replica, &report)?;
+    context.ui.json(&report)?;
+    let outcome = super::init::tell(context.ui, &replica, &report);
     if report.created && report.merge.entries == 0 && report.merge.is_complete() {
         context.ui.say("the remote holds no log yet; `annexlog sync` starts one");
     }

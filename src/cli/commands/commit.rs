@@ -54,5 +54,7 @@ pub fn run(args: Args, context: &Context<'_>) -> Result<Ending> {
     if report.entry.is_none() && report.privacy.is_empty() {
         context.ui.say("nothing to commit");
     }
-    Ok(Ending::done_if(context.ui.committed(&report)))
+    let is_done = context.ui.committed(&report);
+    context.ui.advise(replica, &report.merge.conflicts);
+    Ok(Ending::done_if(is_done))
 }

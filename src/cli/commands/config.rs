@@ -11,18 +11,21 @@ use crate::replica::Setting;
 #[derive(clap::Args)]
 #[command(
     long_about = "Show or change a setting\n\n\
-        collisions   first-wins or last-wins: which of two creations of one path takes the name\n\
-        large-files  the size from which files stay out of git, such as 10MB, '10 MiB' or 500k\n\
-        numcopies    how many other copies a drop must verify\n\
-        wanted       globs for the large files that a sync fetches; `!` excludes, '' is none\n\n\
-        All replicas share the first three. Each has its own `wanted`.",
+        collisions      first-wins or last-wins: which of two creations takes the name\n\
+        large-files     the size from which files stay out of git, such as 10MB, '10 MiB' or 500k\n\
+        numcopies       how many other copies a drop must verify\n\
+        wanted          globs for the large files that a sync fetches; `!` excludes, '' is none\n\
+        merge-text      globs for the files whose concurrent edits sync and watch merge\n\
+        conflict-names  suffix (a.md.conflict.laptop) or keep-extension (a.conflict.laptop.md)\n\
+        copies          linked or independent: whether a peer's concurrent edit reaches a new copy\n\n\
+        Each replica has its own `wanted`, and all share the rest.",
     after_help = example("annexlog config large-files 2MB\nannexlog config wanted 'photos/2026 !*.raw'")
 )]
 pub struct Args {
     /// The setting [default: show all]
     #[arg(value_parser = PossibleValuesParser::new(Setting::ALL.map(Setting::name)).try_map(by_name))]
     key: Option<Setting>,
-    /// Its new value. `wanted` takes several
+    /// Its new value. `wanted` and `merge-text` take several
     value: Vec<String>,
 }
 
@@ -33,8 +36,11 @@ fn by_name(name: String) -> Result<Setting, &'static str> {
 pub fn run(args: Args, context: &Context<'_>) -> Result<Ending> {
     let (ui, replica) = (context.ui, context.replica()?);
     let is_change = !args.value.is_empty();
+    let mut ending = Ending::Done;
     if let Some(setting) = args.key.filter(|_| is_change) {
-        replica.set_setting(setting, &args.value.join(" "))?;
+        let report = replica.set_setting(setting, &args.value.join(" "))?;
+        ui.merged(&report);
+        ending = Ending::done_if(report.is_complete());
     }
     let asked =
         Setting::ALL.into_iter().filter(|setting| args.key.is_none_or(|key| key == *setting));
@@ -42,11 +48,12 @@ pub fn run(args: Args, context: &Context<'_>) -> Result<Ending> {
         .map(|setting| Ok((setting, replica.setting(setting)?)))
         .collect::<Result<Vec<_>>>()?;
     let as_json = |(setting, value): &(Setting, String)| {
-        let number = value.parse::<u64>().ok().filter(|_| *setting != Setting::Wanted);
+        let is_number = matches!(setting, Setting::LargeFiles | Setting::Numcopies);
+        let number = value.parse::<u64>().ok().filter(|_| is_number);
         (setting.name().to_owned(), number.map_or_else(|| value.clone().into(), Into::into))
     };
     if ui.json(&values.iter().map(as_json).collect::<serde_json::Map<_, _>>())? {
-        return Ok(Ending::Done);
+        return Ok(ending);
     }
     for (setting, value) in values {
         let readable = value
@@ -64,5 +71,5 @@ pub fn run(args: Args, context: &Context<'_>) -> Result<Ending> {
             None => ui.line(format_args!("{:<12} {readable}", setting.name()))?,
         }
     }
-    Ok(Ending::Done)
+    Ok(ending)
 }

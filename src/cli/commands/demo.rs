@@ -12,7 +12,7 @@ use crate::history::Resolution;
 use crate::history::When;
 use crate::model::RepoPath;
 use crate::os;
-use crate::replica::{CommitOptions, InitOptions, OpenReplica};
+use crate::replica::{CommitOptions, InitOptions, OpenReplica, Preset};
 
 /// Watch two replicas converge, in a scratch folder that is left for you to explore
 #[derive(clap::Args)]
@@ -93,6 +93,7 @@ fn set_up(args: &Args, context: &Context<'_>, scratch: &Path) -> Result<(OpenRep
     git2::Repository::init_bare(scratch.join("hub.git"))?;
     let (laptop, _) =
         OpenReplica::init(&laptop, InitOptions::named(Some("laptop")), context.host.clone())?;
+    laptop.apply_preset(Preset::Notes)?;
     Git::new(laptop.root()).run(["remote", "add", "origin", "../hub.git"])?;
     Ok((laptop, list))
 }
@@ -111,7 +112,7 @@ pub fn run(args: Args, context: &Context<'_>) -> Result<Ending> {
 
     narrate(
         ui,
-        "1. The laptop commits its folder and pushes it to a hub, which is a bare git repository.",
+        "1. After `init --for notes`, the laptop syncs with a hub, which is a bare git repository.",
     );
     sync(ui, "laptop", &laptop)?;
 
@@ -126,23 +127,32 @@ pub fn run(args: Args, context: &Context<'_>) -> Result<Ending> {
     )?;
     ui.merged(&cloned.merge);
 
+    let both_write = |[on_laptop, on_desktop]: [(&str, &str); 2]| {
+        for (replica, (first, last)) in [(&laptop, on_laptop), (&desktop, on_desktop)] {
+            fs::write(replica.root().join(&list), shopping_list(first, last))?;
+        }
+        sync(ui, "laptop", &laptop)?;
+        sync(ui, "desktop", &desktop)?;
+        sync(ui, "laptop", &laptop)
+    };
     narrate(
         ui,
-        &format!("3. Both edit {list} before either has heard of the other. Nothing stops to ask."),
+        &format!("3. Both edit {list} before either has heard of the other. It merges by itself."),
     );
-    ui.say("laptop:  apples becomes apricots\ndesktop: eggs becomes endive");
-    fs::write(laptop.root().join(&list), shopping_list("apricots", "eggs"))?;
-    fs::write(desktop.root().join(&list), shopping_list("apples", "endive"))?;
-    laptop.commit(&CommitOptions::default())?;
-    sync(ui, "desktop", &desktop)?;
-    sync(ui, "laptop", &laptop)?;
+    ui.say("laptop:  apples becomes apricots\ndesktop: eggs becomes figs");
+    both_write([("apricots", "eggs"), ("apples", "figs")])?;
 
     narrate(
         ui,
-        "4. The edits do not overlap, so the laptop merges them. That settles it everywhere.",
+        "4. Now both edit the same line. Nothing stops to ask, and both versions stay in sight.",
     );
-    ui.say(format_args!("laptop$ annexlog resolve {list} --merge"));
-    ui.committed(&laptop.resolve(&RepoPath::new(list.as_bytes())?, &Resolution::Merge)?);
+    ui.say("laptop:  figs becomes endive\ndesktop: figs becomes fennel");
+    both_write([("apricots", "endive"), ("apricots", "fennel")])?;
+
+    narrate(ui, "5. The laptop keeps its own version. That settles it everywhere.");
+    ui.say(format_args!("laptop$ annexlog resolve {list} --keep laptop"));
+    let keep = Resolution::Keep("laptop".into());
+    ui.committed(&laptop.resolve(&[RepoPath::new(list.as_bytes())?], &keep)?);
     sync(ui, "laptop", &laptop)?;
     sync(ui, "desktop", &desktop)?;
 
@@ -154,7 +164,7 @@ pub fn run(args: Args, context: &Context<'_>) -> Result<Ending> {
         view(&laptop)? == view(&desktop)? && text(&laptop)? == text(&desktop)?,
         "the replicas differ"
     );
-    narrate(ui, "5. The two folders have converged.");
+    narrate(ui, "6. The two folders have converged.");
     ui.say(format_args!("desktop$ cat {list}\n{}", text(&desktop)?));
     ui.say(format_args!("Everything is left in {}. Try:", os::shown(&scratch)));
     for command in ["log --graph", "status", &format!("log {list}")] {

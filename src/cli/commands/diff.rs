@@ -43,13 +43,16 @@ fn print_file(ui: &Ui, file: &FileDiff) -> Result<()> {
     {
         head += &format!(" ({:?} to {:?})", old.kind, new.kind).to_lowercase();
     }
-    if file.binary {
+    if file.difference.binary {
         let sizes: Vec<String> =
             file.old.iter().chain(&file.new).map(|side| size(side.size)).collect();
         head += &format!(" (binary or large, {})", sizes.join(" to "));
     }
     ui.line(ui.paint(Colour::Bold, head))?;
-    let patch = file.patch.as_deref().unwrap_or_default();
+    print_patch(ui, file.difference.patch.as_deref().unwrap_or_default())
+}
+
+pub(super) fn print_patch(ui: &Ui, patch: &[u8]) -> Result<()> {
     // A pipe gets the exact bytes, for `patch`. A terminal must not obey what a file holds.
     if !ui.is_terminal {
         return ui.write(|out| out.write_all(patch));

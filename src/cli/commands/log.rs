@@ -63,7 +63,7 @@ pub fn run(args: Args, context: &Context<'_>) -> Result<Ending> {
         ui.line(format_args!(
             "{}{}",
             "| ".repeat(i),
-            ui.paint(Colour::Bold, &entries[lane.newest].replica)
+            ui.paint(Colour::Bold, &entries[lane.newest].label)
         ))?;
     }
     entries
@@ -101,7 +101,7 @@ fn print_entry(ui: &Ui, lanes: &[Lane], row: usize, entry: &LogEntry) -> Result<
     let head = format!(
         "{marks}{id}  {}  {}  {}",
         time(entry.timestamp),
-        ui.paint(Colour::Bold, &entry.replica),
+        ui.paint(Colour::Bold, &entry.label),
         safe(&entry.message)
     );
     ui.line(head.trim_end())?;

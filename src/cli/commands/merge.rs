@@ -26,11 +26,13 @@ fn entry_prefix(text: &str) -> Result<String, &'static str> {
 
 pub fn run(args: Args, context: &Context<'_>) -> Result<Ending> {
     let host = Host { skipping: args.skip, join: args.join, ..context.host.clone() };
-    let report = context.replica_on(host)?.merge()?;
+    let replica = context.replica_on(host)?;
+    let report = replica.merge()?;
     context.ui.json(&report)?;
     if !report.has_news() && report.is_complete() {
         context.ui.say("nothing to merge");
     }
     context.ui.merged(&report);
+    context.ui.advise(replica, &report.conflicts);
     Ok(Ending::done_if(report.is_complete()))
 }

@@ -1,8 +1,9 @@
 use anyhow::Result;
 
+use crate::cli::conflict_words::{advice_lines, conflict_line, how_to_settle};
 use crate::cli::help::example;
 use crate::cli::reports::{
-    ADD_A_STORE, INCLUDE, SETTLE, change_lines, conflict_line, left_out_lines, only_here_lines,
+    ADD_A_STORE, INCLUDE, RENAME, change_lines, left_out_lines, namesakes_line, only_here_lines,
     skipped_line, tally,
 };
 use crate::cli::ui::Colour;
@@ -25,7 +26,8 @@ fn wait_line(Wait { path, direction, detail, since }: &Wait, now: Timestamp) -> 
 }
 
 pub fn run(_: Args, context: &Context<'_>) -> Result<Ending> {
-    let (ui, status) = (context.ui, context.replica()?.status()?);
+    let (ui, replica) = (context.ui, context.replica()?);
+    let status = replica.status()?;
     if ui.json(&status)? {
         return Ok(Ending::Done);
     }
@@ -49,7 +51,8 @@ pub fn run(_: Args, context: &Context<'_>) -> Result<Ending> {
         lines.extend(ui.summarise(
             status.conflicts.iter().map(|conflict| format!("  {}", conflict_line(conflict))),
         ));
-        lines.push(SETTLE.into());
+        lines.extend(how_to_settle(&status.conflicts));
+        lines.extend(advice_lines(replica, &status.conflicts));
     }
     if !status.waiting.is_empty() {
         lines.push("waiting:".into());
@@ -109,6 +112,7 @@ pub fn run(_: Args, context: &Context<'_>) -> Result<Ending> {
         lines.extend(only_here_lines(ui, &status.only_here));
         lines.push(ADD_A_STORE.into());
     }
+    lines.extend(namesakes_line(&status.namesakes).map(|line| format!("{line}; {RENAME}")));
     for clock in &status.clocks_ahead {
         let shown = time(clock.wall_time);
         lines.push(format!("the clock of {} was far ahead of this one ({shown}); later changes still come after its own", clock.replica));

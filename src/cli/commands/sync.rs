@@ -23,9 +23,15 @@ pub struct Args {
 
 pub fn run(args: Args, context: &Context<'_>) -> Result<Ending> {
     let replica = context.replica_on(Host { join: args.join, ..context.host.clone() })?;
+    let is_first = replica.remote_names()?.iter().any(|it| replica.last_synced(it).is_none());
     let report = replica.sync(&args.remotes, &args.commit.options(context, replica)?)?;
     context.ui.json(&report)?;
     tell(context.ui, &report);
+    context.ui.advise(replica, &report.merge.conflicts);
+    // `init` cannot know of a replica that only a remote's log has.
+    if report.merge.entries > 0 && is_first {
+        context.ui.namesakes(&replica.namesakes());
+    }
     if replica.remote_names()?.is_empty() {
         context.ui.warn(
             "there is no git remote, so the log and the small files are on this machine only",

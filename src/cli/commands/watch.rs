@@ -1,15 +1,18 @@
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::time::Duration;
 
 use anyhow::Result;
 use signal_hook::consts::{SIGINT, SIGTERM};
 
+use crate::cli::conflict_words::conflict_line;
 use crate::cli::help::example;
-use crate::cli::reports::{conflict_line, folder_tally, tally};
+use crate::cli::reports::{folder_tally, tally};
 use crate::cli::ui::{Ui, safe};
 use crate::cli::words::{count, size, time};
 use crate::cli::{Context, Ending};
 use crate::folder::Updated;
+use crate::model::RepoPath;
 use crate::replica::OpenReplica;
 use crate::state::Host;
 use crate::watch::{Event, Watch, WatchOptions};
@@ -44,18 +47,20 @@ fn duration(text: &str) -> Result<Duration, &'static str> {
         .ok_or("write a time from 10ms to 24h, such as 30, 30s, 500ms or 2m")
 }
 
+fn first_few<'a>(paths: impl ExactSizeIterator<Item = &'a RepoPath>) -> String {
+    let more = if paths.len() > 3 { ", ..." } else { "" };
+    paths.take(3).map(RepoPath::to_string).collect::<Vec<_>>().join(", ") + more
+}
+
 fn describe(event: &Event) -> String {
     match event {
         Event::Started => "watching; Ctrl-C stops".into(),
         Event::Committed { entry, changes } => {
-            let paths: Vec<String> =
-                changes.iter().take(3).map(|change| change.path.to_string()).collect();
-            format!(
-                "committed {entry:.12}: {} ({}{})",
-                tally(changes),
-                paths.join(", "),
-                if changes.len() > 3 { ", ..." } else { "" }
-            )
+            let paths = first_few(changes.iter().map(|change| &change.path));
+            format!("committed {entry:.12}: {} ({paths})", tally(changes))
+        }
+        Event::MergedText(merge) => {
+            format!("merged the edits of {} in {:.12}", first_few(merge.paths.iter()), merge.entry)
         }
         &Event::Merged { entries, written, moved, removed } => {
             let tally = folder_tally(&Updated { written, moved, removed, ..Updated::default() });
@@ -95,6 +100,9 @@ struct Line<'a> {
     time: u64,
 }
 
+/// So many conflicts in a row get a hint. Each takes a look at the log.
+const MOST_ADVISED: usize = 3;
+
 fn print(ui: &Ui, event: &Event, now: u64) -> Result<()> {
     if matches!(event, Event::Paused(_) | Event::Warning(_)) {
         ui.warn(describe(event));
@@ -113,10 +121,19 @@ pub fn run(args: Args, context: &Context<'_>) -> Result<Ending> {
     let host = Host { progress: ui.progress(), ..context.host.clone() };
     let (clock, options) =
         (host.clone(), WatchOptions { interval: args.interval, settle: args.settle });
+    let (adviser, in_a_row) = (context.replica()?, AtomicUsize::new(0));
     let report = move |event| {
         if print(&ui, &event, clock.now()).is_err() {
             // Nobody reads on.
             let _ = signal_hook::low_level::raise(SIGTERM);
+        }
+        match event {
+            Event::Conflict(it) if in_a_row.fetch_add(1, Ordering::Relaxed) < MOST_ADVISED => {
+                ui.advise(adviser, &[*it]);
+                let _ = ui.flush();
+            }
+            Event::Conflict(_) => {}
+            _ => in_a_row.store(0, Ordering::Relaxed),
         }
     };
     let watch = Watch::start(OpenReplica::open(&context.cwd, host)?, options, report)?;

@@ -75,7 +75,7 @@ fn two_replicas_and_a_hub_go_through_every_operation() -> Result<()> {
     sync(&b, 60);
     sync(&a, 61);
     assert_eq!(a.at(62).conflicts()?.len(), 1);
-    a.at(63).resolve(&path("note"), &Resolution::Keep("a".into()))?;
+    a.at(63).resolve(&[path("note")], &Resolution::Keep("a".into()))?;
     sync(&a, 64);
 
     b.lose_cache();

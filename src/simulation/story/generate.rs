@@ -343,6 +343,8 @@ impl Generator {
 /// From this seed on, a script also untracks, limits the folder, holds files open or makes them
 /// private. The oracle must excuse more after some of those, so the lower seeds do without.
 pub const FIRST_SPRINKLED_SEED: u64 = 1_000_000_000;
+/// From this one on, it changes `copies` and `conflict-names` instead.
+pub const FIRST_SEED_WITH_SETTINGS: u64 = 2_000_000_000;
 
 fn sprinkle(steps: &mut Vec<Step>, seed: u64) {
     let mut rng = Rng::with_seed(!seed);
@@ -351,6 +353,11 @@ fn sprinkle(steps: &mut Vec<Step>, seed: u64) {
     for _ in 0..rng.usize(1..5) {
         let (pick, at) = (rng.usize(..60), rng.usize(first + 1..=steps.len()));
         let action = match (kind, rng.u8(..4)) {
+            (_, choice) if seed >= FIRST_SEED_WITH_SETTINGS => match choice {
+                0 => Action::Config("copies", "independent"),
+                1 => Action::Config("conflict-names", "suffix"),
+                _ => Action::Config("conflict-names", "keep-extension"),
+            },
             (0, _) => Action::Untrack(pick),
             (1, 0) => Action::Only(None),
             (1, _) => Action::Only(Some(pick)),
