@@ -16,7 +16,9 @@ const FORMAT: &[u8] = b"annexlog 1\n";
 /// Format 1 with a note that its readers do not know, and must not pass over.
 const FORMAT_WITH_VITAL_NOTES: &[u8] = b"annexlog 11\n";
 const ENTRY_FILE: &str = "entry.json";
-const CONTENT_DIR: &str = "content";
+pub(super) const CONTENT_DIR: &str = "content";
+/// GitHub asks for no more in one directory.
+pub(super) const MOST_TREE_ENTRIES: usize = 3000;
 /// Far enough for any log, and near enough that every git tool takes the date.
 const LATEST_COMMIT_TIME: i64 = u32::MAX as i64;
 
@@ -64,13 +66,43 @@ fn with_format(pack: &dyn Pack, mut tree: Vec<u8>, format: &[u8]) -> Result<Vec<
     Ok(tree)
 }
 
+/// A commit with no entry. `dir` is a tree for it to hold, whose name sorts before `format`.
+pub(super) fn write_bare_commit(
+    pack: &dyn Pack,
+    dir: Option<(&str, ObjectId)>,
+    parents: &[CommitId],
+    seconds: i64,
+    subject: &str,
+) -> Result<CommitId> {
+    let mut tree = Vec::new();
+    dir.into_iter().for_each(|(name, id)| tree_line(&mut tree, "40000", name, id));
+    write_commit(pack, &with_format(pack, tree, FORMAT)?, parents, seconds, subject)
+}
+
+/// A tree that holds `items`, which are in order, in subtrees if they are many.
+pub(super) fn write_listing(
+    pack: &dyn Pack,
+    mode: &str,
+    items: &[(String, ObjectId)],
+) -> Result<ObjectId> {
+    if items.len() > MOST_TREE_ENTRIES {
+        let part = |(i, items)| Ok((format!("{i:08}"), write_listing(pack, mode, items)?));
+        let parts =
+            items.chunks(MOST_TREE_ENTRIES).enumerate().map(part).collect::<Result<Vec<_>>>()?;
+        return write_listing(pack, "40000", &parts);
+    }
+    let mut tree = Vec::new();
+    items.iter().for_each(|(name, id)| tree_line(&mut tree, mode, name, *id));
+    pack.add(ObjectKind::Tree, &tree)
+}
+
 /// The first commit. It is the same everywhere, so stores begun apart share it.
 pub(super) fn write_root(pack: &dyn Pack) -> Result<CommitId> {
-    write_commit(pack, &with_format(pack, Vec::new(), FORMAT)?, &[], 1, "Start the log")
+    write_bare_commit(pack, None, &[], 1, "Start the log")
 }
 
 /// Lists the blobs that the entry brings, which keeps them reachable.
-fn content_tree(pack: &dyn Pack, entry: &Entry) -> Vec<u8> {
+fn new_content(pack: &dyn Pack, entry: &Entry) -> Vec<(String, ObjectId)> {
     let mut listed = HashSet::new();
     let mut names = BTreeMap::new();
     for record in &entry.records {
@@ -83,17 +115,15 @@ fn content_tree(pack: &dyn Pack, entry: &Entry) -> Vec<u8> {
             while names.contains_key(&name) {
                 name.push('~');
             }
-            names.insert(name, blob);
+            names.insert(name, blob.0);
         }
     }
-    let mut tree = Vec::new();
-    names.iter().for_each(|(name, blob)| tree_line(&mut tree, "100644", name, blob.0));
-    tree
+    names.into_iter().collect()
 }
 
 impl Branch {
     /// Git's walks stop early only where each commit is dated after its parents.
-    fn time_after(&self, parents: &[CommitId], wall_seconds: i64) -> Result<i64> {
+    pub(super) fn time_after(&self, parents: &[CommitId], wall_seconds: i64) -> Result<i64> {
         let mut seconds = wall_seconds;
         for parent in parents {
             let parent = self.repo.find_commit(oid(parent.0))?;
@@ -102,11 +132,25 @@ impl Branch {
         Ok(seconds.clamp(1, LATEST_COMMIT_TIME))
     }
 
-    /// Adds an entry's commit to `pack`, which holds its new content already.
-    pub(super) fn add_entry(
+    /// Links the pieces of one commit, and adds them to `pack`, which holds their new content already.
+    pub(super) fn add_entries(
         &self,
         pack: &dyn Pack,
         parent: CommitId,
+        pieces: &mut [Entry],
+        author: &str,
+    ) -> Result<Vec<EntryId>> {
+        let wall_time = pieces.first().map_or(0, |first| first.header.wall_time);
+        let start = self.time_after(&[parent], (wall_time / 1000) as i64)?;
+        Entry::write_linked(pieces, |written, piece| {
+            let seconds = (start + written.len() as i64).min(LATEST_COMMIT_TIME);
+            Self::add_entry(pack, (*written.last().unwrap_or(&parent), seconds), piece, author)
+        })
+    }
+
+    fn add_entry(
+        pack: &dyn Pack,
+        (parent, seconds): (CommitId, i64),
         entry: &Entry,
         author: &str,
     ) -> Result<EntryId> {
@@ -114,12 +158,11 @@ impl Branch {
             "shorten the message, or list a part of the folder in .annexlogignore and commit it next",
         )?;
         let mut tree = Vec::new();
-        let content = content_tree(pack, entry);
+        let content = new_content(pack, entry);
         if !content.is_empty() {
-            tree_line(&mut tree, "40000", CONTENT_DIR, pack.add(ObjectKind::Tree, &content)?);
+            tree_line(&mut tree, "40000", CONTENT_DIR, write_listing(pack, "100644", &content)?);
         }
         tree_line(&mut tree, "100644", ENTRY_FILE, pack.add(ObjectKind::Blob, &text)?);
-        let seconds = self.time_after(&[parent], (entry.header.wall_time / 1000) as i64)?;
         let subject =
             quote::one_line(format!("{author}: {}", entry.message).trim_end_matches([' ', ':']));
         let has_vital_notes = entry.notes.keys().any(|key| must_be_understood(key));
@@ -131,8 +174,8 @@ impl Branch {
     pub fn write_union(&self, mut tips: [CommitId; 2]) -> Result<CommitId> {
         tips.sort_unstable();
         let pack = self.pack_writer();
-        let tree = with_format(&pack, Vec::new(), FORMAT)?;
-        let union = write_commit(&pack, &tree, &tips, self.time_after(&tips, 0)?, "Join two logs")?;
+        let union =
+            write_bare_commit(&pack, None, &tips, self.time_after(&tips, 0)?, "Join two logs")?;
         pack.finish()?;
         Ok(union)
     }
@@ -154,7 +197,7 @@ impl Branch {
         self.repo.find_commit(oid(id.0)).is_ok()
     }
 
-    fn file_in(&self, id: CommitId, name: &str) -> Option<git2::Oid> {
+    pub(super) fn file_in(&self, id: CommitId, name: &str) -> Option<git2::Oid> {
         Some(self.repo.find_commit(oid(id.0)).ok()?.tree().ok()?.get_name(name)?.id())
     }
 
@@ -207,7 +250,7 @@ impl Branch {
         json::decode(&text).map(Some)
     }
 
-    fn walk(&self, tip: CommitId, bases: &[CommitId]) -> Result<git2::Revwalk<'_>> {
+    pub(super) fn walk(&self, tip: CommitId, bases: &[CommitId]) -> Result<git2::Revwalk<'_>> {
         let mut walk = self.repo.revwalk()?;
         walk.push(oid(tip.0))?;
         bases.iter().try_for_each(|base| walk.hide(oid(base.0)))?;

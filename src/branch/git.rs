@@ -8,11 +8,12 @@ use std::process::{Child, Command, Stdio};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use super::CommitId;
+use super::complaint::Complaint;
 use anyhow::{Context, Result, anyhow};
 
 use crate::error::problem;
-use crate::model::quote;
-use crate::os;
+use crate::os::stall::{PATIENCE, Watchdog};
+use crate::os::{self, Link};
 
 /// A hook sets these for its own repository, which need not be ours.
 const REPOSITORY_VARIABLES: [&str; 10] = [
@@ -59,14 +60,16 @@ fn finish(child: Child) -> Result<Vec<u8>> {
     if output.status.success() {
         return Ok(output.stdout);
     }
-    let said = String::from_utf8_lossy(&output.stderr);
-    let lines =
-        said.lines().map(str::trim).filter(|line| !line.is_empty() && !line.starts_with("hint:"));
-    let lines: Vec<String> = lines.take(3).map(quote::one_line).collect();
-    Err(match lines.is_empty() {
-        true => anyhow!("git ended with {}", output.status),
-        false => anyhow!("git says: {}", lines.join(" ")),
-    })
+    let said = Complaint::of(&output.stderr);
+    Err(if said.is_empty() { anyhow!("git ended with {}", output.status) } else { said.into() })
+}
+
+fn start<S: AsRef<OsStr>>(
+    command: &mut Command,
+    args: impl IntoIterator<Item = S>,
+) -> Result<Child> {
+    let child = command.args(args).stdout(Stdio::piped()).stderr(Stdio::piped()).spawn();
+    child.map_err(|error| problem!("cannot run git: {error}"; "install git and put it on the PATH"))
 }
 
 #[derive(Clone)]
@@ -95,7 +98,24 @@ impl Git {
 
     /// Runs git and returns what it printed.
     pub fn run<S: AsRef<OsStr>>(&self, args: impl IntoIterator<Item = S>) -> Result<Vec<u8>> {
-        finish(self.spawn(args, Stdio::null())?)
+        finish(start(&mut self.command(), args)?)
+    }
+
+    /// The same for a command that may reach another machine. It ends once nothing moves any more.
+    pub fn run_over<S: AsRef<OsStr>>(
+        &self,
+        link: &Link,
+        args: impl IntoIterator<Item = S>,
+    ) -> Result<Vec<u8>> {
+        let mut command = self.command();
+        // We read what it says.
+        command.env("GIT_SSH_COMMAND", link.ssh()).env("LANGUAGE", "en").env("LC_MESSAGES", "C");
+        link.prepare(&mut command);
+        let child = start(&mut command, args)?;
+        let watchdog = Watchdog::over(child.id(), PATIENCE, !link.is_unattended)?;
+        let outcome = finish(child);
+        watchdog.dismiss()?;
+        outcome
     }
 
     fn spawn<S: AsRef<OsStr>>(
@@ -103,16 +123,7 @@ impl Git {
         args: impl IntoIterator<Item = S>,
         input: Stdio,
     ) -> Result<Child> {
-        let child = self
-            .command()
-            .args(args)
-            .stdin(input)
-            .stdout(Stdio::piped())
-            .stderr(Stdio::piped())
-            .spawn();
-        child.map_err(
-            |error| problem!("cannot run git: {error}"; "install git and put it on the PATH"),
-        )
+        start(self.command().stdin(input), args)
     }
 
     /// Streams a pack of all that `tip` has and `bases` lack.
@@ -172,6 +183,8 @@ impl Git {
                 "-n",
                 "-q",
                 "--geometric=2",
+                // A partial repack fails if the user's settings ask for one.
+                "--no-write-bitmap-index",
             ]))?;
         }
         Ok(())

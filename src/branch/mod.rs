@@ -2,22 +2,31 @@
 
 mod blobs;
 mod commits;
+mod complaint;
+mod fetch;
 pub mod git;
+mod git_config;
 mod names;
 mod open;
 mod pack;
+mod parcel;
+mod push;
+mod recut;
 mod refs;
-pub mod remote;
 mod repair;
 mod repo;
 mod settings;
 pub mod setup;
+pub mod url;
 
 pub use blobs::BlobReader;
 pub use commits::{NewCommits, NewerFormat};
+pub use complaint::Complaint;
+pub use git_config::Remote;
 pub use names::{CommitId, NAME};
 use names::{REF, commit_id, oid};
 pub use open::Branch;
 pub use pack::{ObjectId, ObjectKind, Pack};
+pub use push::{Pace, Refused};
 pub use refs::Candidate;
 pub use repo::Repo;

@@ -12,7 +12,7 @@ use libdeflater::{CompressionLvl, Compressor};
 use sha1::{Digest, Sha1};
 
 use crate::model::BlobId;
-use crate::os::{durable, failpoint};
+use crate::os::{Sharing, durable, failpoint};
 
 pub type ObjectId = [u8; 20];
 
@@ -46,6 +46,7 @@ pub fn object_id(kind: ObjectKind, data: &[u8]) -> ObjectId {
 /// Many threads may add to it. One writer at a time may exist per repository.
 pub struct PackWriter {
     dir: PathBuf,
+    sharing: Sharing,
     body: Mutex<Body>,
 }
 
@@ -94,8 +95,8 @@ fn encode(kind: ObjectKind, data: &[u8]) -> Result<Vec<u8>> {
 }
 
 impl PackWriter {
-    pub(super) fn new(dir: PathBuf) -> Self {
-        Self { dir, body: Mutex::default() }
+    pub(super) fn new(dir: PathBuf, sharing: Sharing) -> Self {
+        Self { dir, sharing, body: Mutex::default() }
     }
 
     fn append(&self, body: &mut Body, encoded: &[u8]) -> io::Result<()> {
@@ -134,6 +135,7 @@ impl PackWriter {
         file.write_all(&checksum)?;
         let mut index = File::create(self.dir.join(TEMPORARY_INDEX))?;
         index.write_all(&index_of(body.objects, checksum))?;
+        [&file, &index].into_iter().for_each(|it| self.sharing.apply(|| it.try_clone()));
         durable::sync(&file)?;
         durable::sync(&index)?;
         let name = self.dir.join(format!("pack-{}", hex::encode(checksum)));
@@ -167,6 +169,25 @@ pub(super) struct OnlyHashing;
 impl Pack for OnlyHashing {
     fn add(&self, kind: ObjectKind, data: &[u8]) -> Result<ObjectId> {
         Ok(object_id(kind, data))
+    }
+
+    fn holds(&self, _: &ObjectId) -> bool {
+        false
+    }
+
+    fn finish(&self) -> Result<()> {
+        Ok(())
+    }
+}
+
+/// Writes each object at once, as a file of its own. It needs no lock.
+pub(super) struct Loose<'a>(pub git2::Odb<'a>);
+
+impl Pack for Loose<'_> {
+    fn add(&self, kind: ObjectKind, data: &[u8]) -> Result<ObjectId> {
+        failpoint::before_write()?;
+        let kind = git2::ObjectType::from_raw(kind as _).context("no such kind of object")?;
+        Ok(self.0.write(kind, data)?.as_bytes().try_into()?)
     }
 
     fn holds(&self, _: &ObjectId) -> bool {

@@ -30,6 +30,10 @@ impl Branch {
         self.read_ref(REF)
     }
 
+    pub fn has_damaged_tip(&self) -> bool {
+        self.repo.find_reference(REF).is_err_and(|error| error.code() != ErrorCode::NotFound)
+    }
+
     /// Where the remote's branch was when we last heard.
     pub fn remote_tip(&self, remote: &str) -> Option<CommitId> {
         self.read_ref(&tracking_ref(remote))
@@ -54,11 +58,7 @@ impl Branch {
                 self.repo.reference_matching(REF, oid(to.0), true, oid(from.0), "annexlog")
             }
             None => {
-                if self
-                    .repo
-                    .find_reference(REF)
-                    .is_err_and(|error| error.code() != ErrorCode::NotFound)
-                {
+                if self.has_damaged_tip() {
                     std::fs::remove_file(self.git_dir().join(REF))?;
                 }
                 self.repo.reference(REF, oid(to.0), false, "annexlog")

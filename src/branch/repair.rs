@@ -10,8 +10,8 @@ use git2::{ObjectType, Oid, Repository};
 use sha1::{Digest, Sha1};
 
 use super::Pack;
+use super::git_config::Remote;
 use super::pack::{ObjectKind, object_id};
-use super::remote::Remote;
 use super::{Branch, CommitId, REF, oid};
 use crate::os;
 
@@ -189,9 +189,14 @@ impl Branch {
         self.fill_gaps(tips, None)
     }
 
+    /// Returns how many objects are still missing.
+    pub fn take_missing(&self, tip: CommitId, donor: &Self) -> Result<usize> {
+        self.fill_gaps(&[tip], Some(&donor.repo))
+    }
+
     /// Returns how many objects are still missing. Git would not send again what our refs say we
     /// have, so the remote's whole branch goes to a scratch repository first.
-    pub fn refetch(&self, tips: &[CommitId], remote: &Remote) -> Result<usize> {
+    pub fn refetch(&self, tips: &[CommitId], remote: &Remote, link: &os::Link) -> Result<usize> {
         let scratch = tempfile::Builder::new().prefix("tmp_refetch").tempdir_in(self.git_dir())?;
         let donor = Repository::init_bare(scratch.path())?;
         let config = self.git_dir().join("config");
@@ -207,7 +212,8 @@ impl Branch {
             &remote.name,
             &refspec,
         ];
-        self.git().run(
+        self.git().run_over(
+            link,
             ["--git-dir".as_ref(), scratch.path().as_os_str()]
                 .into_iter()
                 .chain(fetch.map(AsRef::as_ref)),

@@ -4,10 +4,12 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 
-use super::remote::Remote;
+use super::git_config::Remote;
+use super::push::Pace;
 use super::{BlobReader, Branch, Candidate, CommitId, NewCommits, Pack};
 use crate::error::Hint;
 use crate::model::{Entry, EntryId};
+use crate::os::{Link, Sharing};
 
 /// The commits of the log, the refs that lead to them, and this repository's own settings.
 ///
@@ -34,14 +36,15 @@ pub trait Repo {
 
     /// Only one may exist at a time, so it takes the replica's lock.
     fn new_pack(&self) -> Box<dyn Pack>;
-    /// Writes the entry's commit, and finishes `pack`, which holds its new content. No ref moves.
-    fn write_entry(
+    /// Links the pieces of one commit, writes them, and finishes `pack`, which holds their new
+    /// content. No ref moves.
+    fn write_entries(
         &self,
         pack: Box<dyn Pack>,
         parent: CommitId,
-        entry: &Entry,
+        pieces: &mut [Entry],
         author: &str,
-    ) -> Result<EntryId>;
+    ) -> Result<Vec<EntryId>>;
     /// The first commit, which is the same everywhere.
     fn write_root(&self) -> Result<CommitId>;
     /// Any replica that joins the same two, in either order, gets the same commit.
@@ -53,12 +56,16 @@ pub trait Repo {
     /// Where the remote's branch was at the last fetch or push.
     fn remote_tip(&self, remote: &str) -> Option<CommitId>;
     /// Brings the remote's commits, and moves [`Self::remote_tip`] only.
-    fn fetch(&self, remote: &Remote) -> Result<()>;
-    /// Fails unless the remote's branch is absent or leads to `tip`.
-    fn push(&self, remote: &Remote, tip: CommitId) -> Result<()>;
+    fn fetch(&self, remote: &Remote, link: &Link) -> Result<()>;
+    /// Fails if the remote has an entry that `tip` lacks. A failure may leave a part there.
+    fn push(&self, remote: &Remote, link: &Link, tip: CommitId, pace: &mut Pace) -> Result<()>;
 
     /// From the user's own configuration, and never from the log.
     fn setting(&self, key: &str) -> Option<String>;
+    /// The same for a setting that git knows too, or that may come from any of the user's files.
+    fn git_setting(&self, key: &str) -> Option<String> {
+        self.setting(key)
+    }
     /// The middle parts of the settings `<section>.<name>.<key>`, in order.
     fn subsections(&self, section: &str) -> Result<Vec<String>>;
     fn set_setting(&self, key: &str, value: &str) -> Result<()>;
@@ -112,16 +119,16 @@ impl Repo for Branch {
         Box::new(self.pack_writer())
     }
 
-    fn write_entry(
+    fn write_entries(
         &self,
         pack: Box<dyn Pack>,
         parent: CommitId,
-        entry: &Entry,
+        pieces: &mut [Entry],
         author: &str,
-    ) -> Result<EntryId> {
-        let id = self.add_entry(&*pack, parent, entry, author)?;
+    ) -> Result<Vec<EntryId>> {
+        let ids = self.add_entries(&*pack, parent, pieces, author)?;
         pack.finish()?;
-        Ok(id)
+        Ok(ids)
     }
 
     fn write_root(&self) -> Result<CommitId> {
@@ -144,12 +151,16 @@ impl Repo for Branch {
         self.remote_tip(remote)
     }
 
-    fn fetch(&self, remote: &Remote) -> Result<()> {
-        self.fetch(remote)
+    fn fetch(&self, remote: &Remote, link: &Link) -> Result<()> {
+        self.fetch(remote, link)
     }
 
-    fn push(&self, remote: &Remote, tip: CommitId) -> Result<()> {
-        self.push(remote, tip)
+    fn push(&self, remote: &Remote, link: &Link, tip: CommitId, pace: &mut Pace) -> Result<()> {
+        self.push(remote, link, tip, pace)
+    }
+
+    fn git_setting(&self, key: &str) -> Option<String> {
+        self.git_setting(key)
     }
 
     fn setting(&self, key: &str) -> Option<String> {
@@ -169,8 +180,9 @@ impl Repo for Branch {
     }
 
     fn make_private(&self) -> Result<()> {
-        let sharing = self.setting("core.sharedRepository").unwrap_or_default().to_lowercase();
-        if !matches!(&*sharing, "" | "umask" | "false" | "no" | "off" | "0") {
+        if Sharing::parse(&self.git_setting("core.sharedRepository").unwrap_or_default())
+            .is_shared()
+        {
             return Ok(());
         }
         (crate::os::Root::open_folder(&self.root))

@@ -8,7 +8,7 @@ use anyhow::Result;
 use super::large::open_in_folder;
 use super::report::FsckReport;
 use crate::content::Departure;
-use crate::error::Failure;
+use crate::error::{Failure, refuse};
 use crate::model::{Content, Hash, Stored};
 use crate::progress::Unit;
 use crate::replica::{CommitOptions, OpenReplica, survey};
@@ -86,11 +86,18 @@ fn check_folder(txn: &Transaction, report: &mut FsckReport) -> Result<()> {
 }
 
 impl OpenReplica {
-    /// With a `store`, checks the large files there and nothing else.
+    /// With a `store`, checks that and nothing else: its large files, and a remote's log.
     pub fn fsck(&self, store: Option<&str>) -> Result<FsckReport> {
         let mut report = FsckReport::default();
         if let Some(name) = store {
-            self.check_large(&self.reach_named(name)?, &mut report)?;
+            if let Some(remote) = self.branch()?.remotes()?.iter().find(|it| it.name == name) {
+                report.log_unchecked = self.check_hub(remote, &mut report)?;
+            }
+            let store = match (self.reach_named(name), &report.log_unchecked) {
+                (Err(error), Some(remedy)) => refuse!("{error:#}"; "to check its log, {remedy}"),
+                (store, _) => store?,
+            };
+            self.check_large(&store, &mut report)?;
             return Ok(report);
         }
         self.repair_objects(&mut report)?;
@@ -139,7 +146,7 @@ impl OpenReplica {
             if missing == 0 {
                 break;
             }
-            match branch.refetch(&tips, remote) {
+            match branch.refetch(&tips, remote, &self.access(&branch).link) {
                 Ok(still_missing) if still_missing == missing => {}
                 Ok(still_missing) => {
                     report

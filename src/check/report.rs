@@ -9,6 +9,8 @@ pub struct FsckReport {
     pub entries: usize,
     pub blobs: usize,
     pub large_files: usize,
+    /// For a remote whose log cannot be checked from here, what to do instead.
+    pub log_unchecked: Option<String>,
     pub repaired: Vec<String>,
     /// What is still wrong.
     pub failures: Vec<Failure>,

@@ -32,7 +32,13 @@ fn access_from_environment() -> Access {
     let text = std::env::vars_os()
         .filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?)));
     Access {
-        ssh_command: set("GIT_SSH_COMMAND").or_else(|| set("GIT_SSH").as_deref().map(for_shell)),
+        link: os::Link {
+            ssh_command: set("GIT_SSH_COMMAND"),
+            ssh_program: set("GIT_SSH").as_deref().map(for_shell),
+            ssh_variant: set("GIT_SSH_VARIANT"),
+            is_unattended: false,
+        },
+        home: std::env::home_dir(),
         remote_program: None,
         aws: text.filter(|(name, value)| name.starts_with("AWS_") && !value.is_empty()).collect(),
     }

@@ -128,6 +128,8 @@ pub struct Found {
     pub litter: Vec<(RepoPath, Box<[u8]>)>,
     /// Directories that cannot be read, or whose disk is not mounted. They may hold anything.
     pub out_of_sight: BTreeSet<RepoPath>,
+    /// New directories that are left for another scan, since this one has found enough.
+    pub unlisted: Vec<RepoPath>,
     /// What is to be held back from now on.
     pub held_back: HeldBack,
 }

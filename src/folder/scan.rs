@@ -2,6 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 use std::io;
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Mutex, OnceLock, PoisonError};
 
 use super::databases;
@@ -39,6 +40,8 @@ pub struct Scope<'a> {
     pub including: &'a [RepoPath],
     /// They say which stubs are this folder's. Without them, a pattern hides any that is not tracked.
     pub notes: Option<&'a Notes>,
+    /// Once it has found so many files in new directories, it lists no more of those.
+    pub most_new_files: Option<usize>,
 }
 
 /// What a directory takes from the one above it.
@@ -55,6 +58,7 @@ struct Scanner<'a> {
     holding: Holding<'a>,
     /// The tracked conflict copies, each with the name that it stands beside.
     copies: OnceLock<HashMap<Identity, &'a Name>>,
+    new_files: AtomicUsize,
     found: Mutex<Found>,
 }
 
@@ -65,9 +69,9 @@ pub fn scan(
     scope: Scope<'_>,
 ) -> io::Result<Found> {
     let stat = disk.stat_dir(&RepoPath::root())?.ok_or(io::ErrorKind::NotFound)?;
-    let (holding, (copies, found)) =
+    let (holding, (copies, new_files, found)) =
         (Holding::new(disk, index, scope.including), Default::default());
-    let scanner = Scanner { disk, git_tracked, index, scope, holding, copies, found };
+    let scanner = Scanner { disk, git_tracked, index, scope, holding, copies, new_files, found };
     let is_held_back = index.held_back.0.contains_key(&RepoPath::root());
     let outer = Outer { rules: Rules::within(&index.only), is_held_back };
     rayon::scope(|tasks| scanner.visit(tasks, RepoPath::root(), stat, false, outer));
@@ -173,7 +177,15 @@ impl<'a> Scanner<'a> {
         let tracked = self.index.dirs.get(&path).filter(|_| !is_mount_point);
         let mut is_out_of_sight = tracked.is_some_and(|dir| dir.is_mount_point);
         let is_held_back = outer.is_held_back;
-        if is_held_back || !self.is_out_of_scope(&path, identity) {
+        let is_new = || {
+            self.index.dirs.get(&path).is_none_or(|dir| dir.files.summary().fingerprints.is_empty())
+        };
+        let budget = self.scope.most_new_files.filter(|_| !path.is_root() && is_new());
+        let is_in_scope = is_held_back || !self.is_out_of_scope(&path, identity);
+        if is_in_scope && budget.is_some_and(|most| self.new_files.load(Ordering::Relaxed) >= most)
+        {
+            self.report(|found| found.unlisted.push(path.clone()));
+        } else if is_in_scope {
             let listed = self
                 .disk
                 .list(&path)
@@ -182,6 +194,12 @@ impl<'a> Scanner<'a> {
                 Ok((rules, listed)) => {
                     is_out_of_sight |=
                         listed.is_empty() && tracked.is_some_and(|dir| dir.was_mount_point);
+                    if budget.is_some() {
+                        let is_file =
+                            |it: &&DirEntry| it.1.as_ref().is_ok_and(|it| it.kind == Kind::File);
+                        self.new_files
+                            .fetch_add(listed.iter().filter(is_file).count(), Ordering::Relaxed);
+                    }
                     let inner = Outer { rules, is_held_back };
                     contents = Some(self.sort_out(tasks, &path, &stat, inner, listed))
                 }

@@ -169,7 +169,8 @@ impl Lineage {
         let mut tracer =
             Tracer { snapshot, asker, lineage, open, renamed_to, created_as, last_with };
         for (timed, entry) in entries.iter().rev() {
-            tracer.take_entry(entry, undone.contains(&*format!("{:.12}", timed.id)));
+            let commit = format!("{:.12}", entry.first_piece().unwrap_or(timed.id));
+            tracer.take_entry(entry, undone.contains(&*commit));
         }
         Ok(tracer.lineage)
     }

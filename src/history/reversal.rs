@@ -50,7 +50,8 @@ pub(super) struct Reverser<'a> {
 }
 
 impl<'a> Reverser<'a> {
-    pub fn new(snapshot: &'a Snapshot, entry: &Entry, time: Timestamp) -> Result<Self> {
+    /// `times` are those of the entry's pieces, in order.
+    pub fn new(snapshot: &'a Snapshot, entry: &Entry, times: &[Timestamp]) -> Result<Self> {
         let edits = entry
             .records
             .iter()
@@ -72,13 +73,19 @@ impl<'a> Reverser<'a> {
                 .collect(),
             ids: snapshot.home().fresh_ids()?,
         };
-        reverser.look_before(snapshot, entry, time)?;
+        reverser.look_before(snapshot, entry, times)?;
         reverser.look_at_now(snapshot, entry);
         Ok(reverser)
     }
 
     /// Finds what the entry replaced, and where it moved directories from.
-    fn look_before(&mut self, snapshot: &Snapshot, entry: &Entry, time: Timestamp) -> Result<()> {
+    fn look_before(
+        &mut self,
+        snapshot: &Snapshot,
+        entry: &Entry,
+        times: &[Timestamp],
+    ) -> Result<()> {
+        let time = times.first().copied().unwrap_or_default();
         let (mut sought, mut moved) = (HashMap::new(), HashMap::new());
         for record in &entry.records {
             sought.extend(record.was().map(|was| (was.version, record.place().path())));
@@ -91,12 +98,16 @@ impl<'a> Reverser<'a> {
             if timed.time < time {
                 break;
             }
-            if rival.header != entry.header {
+            let is_later_piece = rival.header.replica == entry.header.replica
+                && rival.first_piece().is_some()
+                && times.contains(&timed.time);
+            if rival.header != entry.header && !is_later_piece {
                 let replaced = rival.records.iter().filter_map(Record::was);
                 self.replaced_by_rivals.extend(replaced.map(|was| was.version));
             }
         }
-        for change in snapshot.overwritten_at(time)? {
+        let overwritten = times.iter().map(|time| snapshot.overwritten_at(*time));
+        for change in overwritten.collect::<Result<Vec<_>>>()?.into_iter().flatten() {
             // It may have come there under the id of a directory that was joined with it.
             if let Undo::Dir(id, Some(Dir::Node(node))) = &change
                 && let Some(dir_path) = self.tree.path_of(node.parent)

@@ -7,7 +7,8 @@ use anyhow::Result;
 use super::reversal::Reverser;
 use super::walk::walk_all;
 use crate::error::Failure;
-use crate::model::{Entry, EntryId, Record, Removal};
+use crate::model::{Entry, EntryId, Record, Removal, Timestamp};
+use crate::replay::Timed;
 use crate::state::Snapshot;
 
 pub struct UndoPlan {
@@ -63,17 +64,41 @@ fn merge_deletions_into_renames(records: &mut Vec<Record>) {
     }
 }
 
+/// This replica's last commit as one entry, with the id of its first piece and the times of all.
+fn last_commit(snapshot: &Snapshot) -> Result<Option<(EntryId, Entry, Vec<Timestamp>)>> {
+    let mut pieces: Vec<(Timed, Entry)> = Vec::new();
+    let commit_of = |(timed, entry): &(Timed, Entry)| entry.first_piece().unwrap_or(timed.id);
+    for next in walk_all(snapshot) {
+        let piece = next?;
+        let is_wanted = match pieces.first() {
+            Some(last) => commit_of(last) == commit_of(&piece),
+            None => !piece.1.records.is_empty(),
+        };
+        if is_wanted && piece.1.header.replica == snapshot.id() {
+            let is_first = commit_of(&piece) == piece.0.id;
+            pieces.push(piece);
+            if is_first {
+                break;
+            }
+        }
+    }
+    let Some((first, mut whole)) = pieces.pop() else { return Ok(None) };
+    let mut times = vec![first.time];
+    for (timed, piece) in pieces.into_iter().rev() {
+        times.push(timed.time);
+        whole.records.extend(piece.records);
+        whole.notes.extend(piece.notes);
+    }
+    Ok(Some((first.id, whole, times)))
+}
+
 /// `None` if this replica has never committed.
 pub fn plan_undo(snapshot: &Snapshot) -> Result<Option<UndoPlan>> {
-    let is_ours = |(_, entry): &(_, Entry)| {
-        entry.header.replica == snapshot.id() && !entry.records.is_empty()
-    };
-    let last = walk_all(snapshot).find(|next| next.as_ref().map_or(true, is_ours));
-    let Some((timed, mut entry)) = last.transpose()? else { return Ok(None) };
+    let Some((id, mut entry, times)) = last_commit(snapshot)? else { return Ok(None) };
     if entry.is_automatic() {
         adopt_twins(snapshot, &mut entry);
     }
-    let mut reverser = Reverser::new(snapshot, &entry, timed.time)?;
+    let mut reverser = Reverser::new(snapshot, &entry, &times)?;
     let (mut records, mut failures) = (Vec::new(), Vec::new());
     for record in &entry.records {
         match reverser.reverse(record) {
@@ -100,5 +125,5 @@ pub fn plan_undo(snapshot: &Snapshot) -> Result<Option<UndoPlan>> {
     for copies in settled.chunk_by(|a, b| reverser.key(&a.0) == reverser.key(&b.0)) {
         reverser.revive_copies(copies, &mut records);
     }
-    Ok(Some(UndoPlan { entry: timed.id, reverted: entry, records, deleted, failures }))
+    Ok(Some(UndoPlan { entry: id, reverted: entry, records, deleted, failures }))
 }

@@ -27,7 +27,12 @@ pub fn time_of(snapshot: &Snapshot, when: &When) -> Result<Option<Timestamp>> {
         When::Entry(prefix) | When::Before(prefix) => prefix,
     };
     match (&snapshot.entries_starting_with(prefix)?[..], prefix.parse()) {
-        ([only], _) if matches!(when, When::Before(_)) => Ok(Some(only.time.saturating_sub(1))),
+        ([only], _) if matches!(when, When::Before(_)) => {
+            // Before the whole commit, of which it may be one piece.
+            let first = snapshot.outline(only.id)?.1.first_piece().unwrap_or(only.id);
+            let first = snapshot.entries_starting_with(&first.to_string())?.pop().unwrap_or(*only);
+            Ok(Some(first.time.saturating_sub(1)))
+        }
         ([only], _) => Ok(Some(only.time)),
         ([], Ok(time)) if matches!(when, When::Entry(_)) => Ok(Some(time)),
         ([], _) => {

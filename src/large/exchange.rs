@@ -5,7 +5,7 @@ use super::stores::Reach;
 use crate::content::{Holder, transfer};
 use crate::error::Failure;
 use crate::model::{Hash, ReplicaId, RepoPath};
-use crate::replica::{Absent, MergeReport, OpenReplica};
+use crate::replica::{Absent, MergeReport, OpenReplica, Role};
 use crate::state::{Feature, Snapshot, Transaction, unjoined_remotes};
 use anyhow::Result;
 use serde::Serialize;
@@ -156,15 +156,21 @@ impl OpenReplica {
         let strangers = self.write(|txn| unjoined_remotes(txn, &is_asked))?;
         let Reach { holders, unreachable } =
             self.reach(|name| is_asked(name) && strangers.iter().all(|other| other != name))?;
+        unreachable
+            .iter()
+            .for_each(|it| self.note_outcome(Role::Store, &it.name, Some(&it.failure)));
+        let mut failures = Vec::new();
         for store in &holders {
-            if let Err(error) = self.withdraw_false_claims(store) {
-                report.failures.push(Failure::new(
+            let failure = |error| {
+                Failure::new(
                     format_args!("cannot list {}", store.name),
                     &error,
                     "run the command again",
-                ));
-            }
+                )
+            };
+            failures.push(self.withdraw_false_claims(store).err().map(failure));
         }
+        report.failures.extend(failures.iter().flatten().cloned());
         let (here, current, mut inbound) = self.write(|txn| {
             let current = large_files(txn)?;
             let notes = txn.notes();
@@ -197,15 +203,30 @@ impl OpenReplica {
         })?;
         report.is_postponed = self.arrivals().claim(&mut inbound) || !strangers.is_empty();
         if !inbound.is_empty() {
+            let known = report.failures.len();
             let received = self.receive(&inbound, &holders, &mut report);
+            // With several to ask, it is not known which has failed.
+            if let [only @ None] = &mut failures[..] {
+                *only = report.failures.get(known).cloned();
+            }
             self.arrivals().release(&inbound);
             received?;
         }
-        for store in &holders {
-            let due = self.write(|txn| due_at(txn, store.id, &current))?;
-            if !due.is_empty() {
-                self.send(&due, std::slice::from_ref(&here.holder), store, &mut report)?;
+        for (store, earlier) in holders.iter().zip(failures) {
+            let (due, known) =
+                (self.write(|txn| due_at(txn, store.id, &current))?, report.failures.len());
+            if !due.is_empty()
+                && let Err(error) =
+                    self.send(&due, std::slice::from_ref(&here.holder), store, &mut report)
+            {
+                let what = format_args!("cannot send to {}", store.name);
+                report.failures.push(Failure::new(what, &error, "run the command again to resume"));
             }
+            self.note_outcome(
+                Role::Store,
+                &store.name,
+                earlier.as_ref().or(report.failures.get(known)),
+            );
         }
         Ok(report)
     }

@@ -5,8 +5,8 @@
 use anyhow::{Context, Result, anyhow};
 use serde::Serialize;
 
-use crate::branch::Repo;
-use crate::branch::remote::{Remote, Transport, transport_of};
+use crate::branch::url::{Transport, transport_of};
+use crate::branch::{Remote, Repo};
 use crate::content::Holder;
 use crate::error::Failure;
 use crate::error::{Hint, is_caused_by, refuse};
@@ -33,6 +33,7 @@ pub fn named_stores(branch: &dyn Repo) -> Result<Vec<NamedStore>> {
 }
 
 pub struct Unreachable {
+    pub name: String,
     /// Known for a store that was added by name.
     pub id: Option<ReplicaId>,
     pub failure: Failure,
@@ -67,23 +68,11 @@ pub struct StoreInfo {
 }
 
 impl OpenReplica {
-    pub fn access(&self, branch: &dyn Repo) -> Access {
-        let given = &self.host().access;
-        Access {
-            ssh_command: given.ssh_command.clone().or_else(|| branch.setting("core.sshCommand")),
-            remote_program: given
-                .remote_program
-                .clone()
-                .or_else(|| branch.setting("annexlog.remoteProgram")),
-            aws: given.aws.clone(),
-        }
-    }
-
     /// `None` for a plain git host.
     fn open_remote(&self, remote: &Remote, access: &Access) -> Result<Option<Holder>> {
         let location = match transport_of(&remote.url, self.root()) {
             Transport::Path(path) => Location::Directory(path),
-            Transport::Ssh => Location::of_ssh_remote(&String::from_utf8_lossy(&remote.url))?,
+            Transport::Ssh { authority, path } => Location::over_ssh(&authority, path)?,
             Transport::Other => return Ok(None),
         };
         match self.site().open_store(&location, Opening::InGitRepository, access) {
@@ -117,6 +106,7 @@ impl OpenReplica {
             Err(error) => {
                 let hint = "if it is a disk, plug it in; `annexlog store dead NAME` writes off one that is lost";
                 reach.unreachable.push(Unreachable {
+                    name: name.into(),
                     id,
                     failure: Failure::new(format_args!("cannot reach {name}"), &error, hint),
                 });

@@ -27,6 +27,32 @@ pub struct Entry {
 }
 
 impl Entry {
+    /// The entry with which its commit begins, if that is another.
+    pub fn first_piece(&self) -> Option<EntryId> {
+        self.notes.get(super::notes::key::FIRST_PIECE)?.parse().ok()
+    }
+
+    /// Has each piece of a commit follow the one before. `write` gets the ids so far, and gives the next.
+    pub fn write_linked(
+        pieces: &mut [Self],
+        mut write: impl FnMut(&[EntryId], &Self) -> anyhow::Result<EntryId>,
+    ) -> anyhow::Result<Vec<EntryId>> {
+        let mut ids: Vec<EntryId> = Vec::new();
+        for piece in pieces {
+            if let Some(&first) = ids.first() {
+                (piece.header.previous, piece.header.follows) =
+                    (ids.last().copied(), ids.last().copied());
+                piece.header.timestamp = piece.header.timestamp.saturating_add(ids.len() as u64);
+                piece
+                    .notes
+                    .entry(super::notes::key::FIRST_PIECE.into())
+                    .or_insert(first.to_string());
+            }
+            ids.push(write(&ids, piece)?);
+        }
+        Ok(ids)
+    }
+
     /// Whether it merges text, which no user has asked for or seen.
     pub fn is_automatic(&self) -> bool {
         self.notes.contains_key(super::notes::key::AUTOMATIC)

@@ -29,7 +29,9 @@ pub mod key {
     pub const MERGE_TEXT: &str = "setting/merge-text";
     pub const NUMCOPIES: &str = "setting/numcopies";
     pub const ONLY: &str = "setting/only";
-    /// It speaks of the entry that has it, and of no other.
+    /// These speak of the entry that has them, and of no other.
+    pub const ABOUT_ENTRY: &str = "entry/";
+    pub const FIRST_PIECE: &str = "entry/first";
     pub const AUTOMATIC: &str = "entry/automatic";
     pub const NAMES: &str = "name/";
     pub const SKIPS: &str = "skip/";

@@ -23,9 +23,28 @@ pub fn shown(path: &Path) -> String {
     crate::model::quote::for_display(bytes_of(path)).into_owned()
 }
 
+pub fn is_ours(path: &Path) -> bool {
+    path.metadata().is_ok_and(|meta| meta.uid() == rustix::process::geteuid().as_raw())
+}
+
+/// `~/…` and `~user/…`, which git takes in a remote's path.
+pub fn with_home_expanded(path: &Path) -> PathBuf {
+    let mut parts = path.iter();
+    let home = parts.next().and_then(|first| match first.to_str()?.strip_prefix('~')? {
+        "" => std::env::home_dir(),
+        user => {
+            let found =
+                std::process::Command::new("getent").args(["passwd", "--", user]).output().ok()?;
+            Some(path_of(found.stdout.split(|byte| *byte == b':').nth(5)?).into())
+        }
+    });
+    home.map_or_else(|| path.into(), |home| home.join(parts.as_path()))
+}
+
 /// The git directory of the repository at `path`, bare or not, found as git finds it.
 pub fn find_git_dir(path: &Path) -> Option<PathBuf> {
-    let spellings = [path.join(".git"), path.into(), path.with_added_extension("git")];
+    let suffixed = path.with_added_extension("git");
+    let spellings = [path.join(".git"), path.into(), suffixed.join(".git"), suffixed];
     spellings.into_iter().find(|dir| dir.join("HEAD").is_file() && dir.join("objects").is_dir())
 }
 

@@ -15,6 +15,18 @@ pub fn terminate(child: u32) {
     }
 }
 
+/// How many files this process may have open, after it has asked for as many as it can get.
+pub fn open_file_limit() -> u64 {
+    use rustix::process::{Resource::Nofile, Rlimit, getrlimit, setrlimit};
+    /// Children inherit it, and those that use `select` can handle no more.
+    const USUAL: u64 = 1024;
+    let Rlimit { current, maximum } = getrlimit(Nofile);
+    let (had, wanted) = (current.unwrap_or(u64::MAX), maximum.unwrap_or(USUAL).min(USUAL));
+    let is_raised =
+        had < wanted && setrlimit(Nofile, Rlimit { current: Some(wanted), maximum }).is_ok();
+    if is_raised { wanted } else { had }
+}
+
 pub fn host_name() -> String {
     rustix::system::uname().nodename().to_string_lossy().into_owned()
 }

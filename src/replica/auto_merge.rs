@@ -58,7 +58,7 @@ pub(super) fn merge_text(txn: &mut Transaction) -> Result<Option<TextMerge>> {
                 records.extend(contest.settle(Some(version), &copies));
                 paths.push(contest.path());
             }
-            Ok(None) => drop(failed.insert(fingerprint)),
+            Ok(None) => failed.extend([fingerprint]),
             Err(error) => txn.host().progress.notice(&format!(
                 "cannot merge {}: {error:#}; `annexlog fsck` mends damage",
                 contest.path()

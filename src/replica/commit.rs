@@ -14,11 +14,13 @@ use super::waiting::{Direction, note_waits};
 use super::{privacy, untracked_marks};
 use crate::content::Condition;
 use crate::error::Hint;
-use crate::folder::{self, ChangedDisk, Changes, Found, Index, Recording, Skipped, Tracked};
+use crate::folder::{self, ChangedDisk, Changes, Found, Index, Recording, Scope, Skipped, Tracked};
 use crate::history::Change;
-use crate::model::notes::NewNotes;
-use crate::model::{Hash, Record, Removal, RepoPath};
+use crate::model::notes::{NewNotes, key};
+use crate::model::{EntryId, Hash, Record, Removal, RepoPath};
 use crate::state::{OpenIndex, Transaction};
+
+const ENTRIES_IN_A_ROUND: usize = 25;
 
 /// The guard has refused a commit.
 #[derive(Debug)]
@@ -145,24 +147,65 @@ fn may_have_missed_a_move(options: &CommitOptions, records: &[Record]) -> bool {
     deletions.any(|record| record.path().ancestors().all(|path| !watch.heard_of.contains(&path)))
 }
 
+/// One turn of a commit. Very many new files take several, which bounds the memory.
+#[derive(Default)]
+struct Round {
+    /// The commit's first entry, once it has one.
+    first: Option<EntryId>,
+    is_unbounded: bool,
+    /// What is left for the next.
+    unlisted: Vec<RepoPath>,
+}
+
 /// Leaves the folder as it is. An update should follow, since a commit can make or settle a conflict.
 pub fn commit(txn: &mut Transaction, options: &CommitOptions) -> Result<CommitReport> {
     follow_limit(txn)?;
+    let is_plain = options.include.is_empty() && txn.held_back()?.0.is_empty();
+    let mut round = Round { is_unbounded: !is_plain, ..Round::default() };
+    let mut report = commit_round(txn, options, &mut round)?;
+    while !round.unlisted.is_empty() && !report.awaits_move {
+        txn.forget_loaded();
+        let scope = Some(round.unlisted.drain(..).flat_map(|dir| dir.ancestors()).collect());
+        report.then(commit_round(txn, &CommitOptions { scope, ..options.clone() }, &mut round)?);
+    }
+    note_waits(txn.home(), Direction::Local, report.waiting());
+    if (options.scope.is_none() || report.has_widened) && !report.awaits_move {
+        forget_restored(txn.home().site.cache())?;
+    }
+    Ok(report)
+}
+
+fn commit_round(
+    txn: &mut Transaction,
+    options: &CommitOptions,
+    round: &mut Round,
+) -> Result<CommitReport> {
     let mut index = txn.index()?;
     doubt_unstored(txn, &mut index);
     let pack = txn.branch().new_pack();
-    let mut found = survey(txn, &index, (options, options.to_scope()), Some(&*pack))?;
+    let most_new_files =
+        (!round.is_unbounded).then_some(txn.host().most_records * ENTRIES_IN_A_ROUND);
+    let scope = Scope { most_new_files, ..options.to_scope() };
+    let mut found = survey(txn, &index, (options, scope), Some(&*pack))?;
     remove_litter(txn, &mut found);
     let changes = match found.awaits_move {
         true => Changes::default(),
         false => record(txn, &mut index, &found)?,
     };
-    let Found { skipped, postponed, deferred, awaits_move, dirs, .. } = found;
+    let Found { skipped, postponed, deferred, awaits_move, dirs, unlisted, .. } = found;
     let blind = dirs.into_iter().filter_map(|(path, dir)| dir.is_private.is_none().then_some(path));
     let blind: HashSet<RepoPath> = blind.collect();
-    if may_have_missed_a_move(options, &changes.records) {
+    // What has left its place may be in a directory that was not listed.
+    let is_addition = |it: &Record| {
+        it.renamed().is_none() && (it.version().is_some() || matches!(it, Record::NewDir { .. }))
+    };
+    let is_partial = !round.is_unbounded && (!unlisted.is_empty() || round.first.is_some());
+    let needs_all = is_partial && !changes.records.iter().all(is_addition);
+    if needs_all || may_have_missed_a_move(options, &changes.records) {
+        round.is_unbounded |= needs_all;
         drop((pack, index));
-        let mut report = commit(txn, &CommitOptions { scope: None, ..options.clone() })?;
+        let mut report =
+            commit_round(txn, &CommitOptions { scope: None, ..options.clone() }, round)?;
         report.has_widened = true;
         return Ok(report);
     }
@@ -172,7 +215,9 @@ pub fn commit(txn: &mut Transaction, options: &CommitOptions) -> Result<CommitRe
     let Changes { mut records, undecided, privacy, .. } = changes;
     let mut report =
         CommitReport { skipped, postponed, awaits_move, deferred, undecided, ..Default::default() };
-    note_waits(txn.home(), Direction::Local, report.waiting());
+    // Files that no round can take would use up every one.
+    round.is_unbounded |= records.iter().all(|record| record.version().is_none());
+    round.unlisted = unlisted;
     if awaits_move {
         return Ok(report);
     }
@@ -184,9 +229,6 @@ pub fn commit(txn: &mut Transaction, options: &CommitOptions) -> Result<CommitRe
     report.privacy = privacy::note_changes(txn, privacy, &records, &mut notes);
     txn.store_index(&mut index)?;
     drop(index);
-    if options.scope.is_none() {
-        forget_restored(txn.home().site.cache())?;
-    }
     if records.is_empty() {
         drop(pack);
         let what =
@@ -194,7 +236,9 @@ pub fn commit(txn: &mut Transaction, options: &CommitOptions) -> Result<CommitRe
         txn.append_notes(notes, &format!("note {what}"))?;
     } else {
         report.changes = records.iter().map(Change::from).collect();
-        report.entry = Some(txn.append(pack, (records, notes), &options.message, trim_backlog)?);
+        notes.extend(round.first.map(|first| (key::FIRST_PIECE.into(), first.to_string())));
+        let entry = txn.append(pack, (records, notes), &options.message, trim_backlog)?;
+        (report.entry, round.first) = (Some(entry), Some(txn.start_of(entry)?));
     }
     Ok(report)
 }

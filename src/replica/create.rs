@@ -8,7 +8,7 @@ use serde::Serialize;
 
 use super::handle::{OpenReplica, is_replica};
 use super::report::MergeReport;
-use crate::branch::remote::{Transport, transport_of};
+use crate::branch::url::{Transport, transport_of, without_password};
 use crate::branch::{Branch, setup};
 use crate::content::Holder;
 use crate::error::{Hint, refuse};
@@ -137,12 +137,16 @@ impl OpenReplica {
     ) -> Result<(Self, InitReport)> {
         check_given_name(name)?;
         let url = match transport_of(url.as_bytes(), base) {
-            Transport::Path(path) if !url.starts_with("file://") => path
-                .canonicalize()
-                .or_else(|_| std::path::absolute(path))?
-                .to_str()
-                .context("the path must be UTF-8")?
-                .to_owned(),
+            // One that is not there may be a short form, which git's `insteadOf` knows.
+            Transport::Path(path)
+                if !url.starts_with("file://") && os::find_git_dir(&path).is_some() =>
+            {
+                path.canonicalize()
+                    .or_else(|_| std::path::absolute(path))?
+                    .to_str()
+                    .context("the path must be UTF-8")?
+                    .to_owned()
+            }
             _ => url.to_owned(),
         };
         let is_resumed = Branch::open(dir).is_ok_and(|branch| is_clone_of(&branch, &url));
@@ -156,16 +160,19 @@ impl OpenReplica {
             )?;
         }
         let fetched = Branch::open(dir).and_then(|branch| {
-            branch.remotes()?.iter().take(1).try_for_each(|origin| branch.fetch_first(origin))
+            let link = host.access_from(&branch).link;
+            branch
+                .remotes()?
+                .iter()
+                .take(1)
+                .try_for_each(|origin| branch.fetch_first(origin, &link))
         });
         if fetched.is_err() && !is_replica(dir) {
             let _ = fs::remove_dir_all(dir.join(".git"));
             let _ = (!existed).then(|| fs::remove_dir(dir));
         }
         fetched
-            .with_context(|| {
-                format!("cannot clone {}", crate::branch::remote::without_password(&url))
-            })
+            .with_context(|| format!("cannot clone {}", without_password(&url)))
             .hint("check the URL with `git ls-remote URL`")?;
         Self::init(dir, InitOptions::named(name), host)
     }

@@ -18,6 +18,7 @@ use crate::state::{
     Damaged, Errands, Home, Host, ID_KEY, LocalSite, Rebuild, ScratchSite, Site, SiteLock,
     Snapshot, Transaction, saved_tip,
 };
+use crate::store::Access;
 
 pub struct OpenReplica {
     root: PathBuf,
@@ -92,6 +93,10 @@ impl OpenReplica {
 
     pub fn remote_names(&self) -> Result<Vec<String>> {
         Ok(self.branch()?.remotes()?.into_iter().map(|remote| remote.name).collect())
+    }
+
+    pub fn access(&self, branch: &dyn Repo) -> Access {
+        self.host().access_from(branch)
     }
 
     pub fn own_store(&self) -> Result<OwnHolder> {

@@ -3,6 +3,7 @@
 mod amend;
 mod auto_merge;
 mod commit;
+mod contact;
 mod create;
 mod due;
 mod forecast;
@@ -24,6 +25,7 @@ mod update;
 mod waiting;
 
 pub use commit::{MassDelete, commit, trial_commit};
+pub use contact::{Failing, Role};
 pub use create::{InitOptions, InitReport, prepare_empty};
 pub use due::{Absent, count_behind, presence};
 pub use forecast::Forecast;

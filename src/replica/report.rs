@@ -87,6 +87,23 @@ pub struct CommitReport {
 }
 
 impl CommitReport {
+    /// Adds a later round of the same commit, which may have listed some directories again.
+    pub(super) fn then(&mut self, later: Self) {
+        self.entry = later.entry.or(self.entry);
+        self.changes.extend(later.changes);
+        self.privacy.extend(later.privacy);
+        self.skipped.extend(later.skipped);
+        self.skipped.sort();
+        self.skipped.dedup();
+        self.postponed.extend(later.postponed);
+        self.postponed.sort_by(|a, b| a.0.cmp(&b.0));
+        self.postponed.dedup_by(|a, b| a.0 == b.0);
+        self.deferred.extend(later.deferred);
+        self.undecided.extend(later.undecided);
+        self.awaits_move |= later.awaits_move;
+        self.has_widened |= later.has_widened;
+    }
+
     /// The files that a later commit is to take, each with what it waits for.
     pub fn waiting(&self) -> impl Iterator<Item = (RepoPath, String)> {
         let written = self.deferred.iter().map(|path| (path, "a program is still writing to it"));

@@ -54,7 +54,7 @@ impl CommitOptions {
             extent: self.scope.as_ref().map_or(folder::Extent::Whole, folder::Extent::Dirs),
             with_unchanged: self.rehash || !self.include.is_empty(),
             including: &self.include,
-            notes: None,
+            ..Scope::default()
         }
     }
 }

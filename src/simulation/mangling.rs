@@ -21,7 +21,7 @@ struct Sample {
 
 static SAMPLE: LazyLock<Sample> = LazyLock::new(|| {
     let played = |seed| {
-        let mut world = MemoryWorld::new(false);
+        let mut world = MemoryWorld::new(false, 2000);
         story::play(&mut world, &story::script(seed, false), Reads::Skipped, None).unwrap();
         let entries = world.entries(0).unwrap().into_iter().map(|(_, entry)| entry).collect();
         Sample { entries }

@@ -30,6 +30,7 @@ const REMOVABLE_DEVICE: u64 = 1;
 pub struct MemoryWorld {
     network: Arc<Network>,
     quirks: Quirks,
+    most_records: usize,
     hub: Arc<Place>,
     other_hub: Arc<Place>,
     sites: BTreeMap<usize, Arc<MemorySite>>,
@@ -149,11 +150,11 @@ fn execute(replica: &OpenReplica, command: &Command) -> Result<Outcome> {
 }
 
 impl MemoryWorld {
-    pub fn new(lacks_birth_times: bool) -> Self {
+    pub fn new(lacks_birth_times: bool, most_records: usize) -> Self {
         let (network, quirks) =
             (Network::new(1), Quirks { lacks_birth_times, ..Quirks::default() });
         let (hub, other_hub) = (network.add_place(), network.add_place());
-        Self { network, quirks, hub, other_hub, sites: BTreeMap::new() }
+        Self { network, quirks, most_records, hub, other_hub, sites: BTreeMap::new() }
     }
 
     fn place(&self, remote: Remote) -> &Place {
@@ -265,7 +266,8 @@ impl World for MemoryWorld {
         let (site, writes) =
             (self.site_with_latest_time(replica), crash_after.unwrap_or(u32::MAX as usize));
         let join = matches!(command, Command::JoinHub);
-        let host = Host { clock: Some(clock), join, ..Host::default() };
+        let host =
+            Host { clock: Some(clock), join, most_records: self.most_records, ..Host::default() };
         match site.crash_after(writes, host, |replica| execute(replica, command)) {
             Some(Ok(outcome)) => outcome,
             Some(Err(error)) => {

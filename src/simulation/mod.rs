@@ -28,11 +28,15 @@ fn on_one_thread<T: Send>(work: impl FnOnce() -> T + Send) -> T {
     rayon::ThreadPoolBuilder::new().num_threads(1).build().unwrap().install(work)
 }
 
-struct MemoryStage;
+struct MemoryStage {
+    most_records: usize,
+}
+
+const WHOLE: MemoryStage = MemoryStage { most_records: 2000 };
 
 impl story::Stage for MemoryStage {
     fn world(&self, script: &story::Script) -> Box<dyn World> {
-        Box::new(MemoryWorld::new(script.lacks_birth_times))
+        Box::new(MemoryWorld::new(script.lacks_birth_times, self.most_records))
     }
 
     fn can_mount(&self) -> bool {
@@ -42,25 +46,31 @@ impl story::Stage for MemoryStage {
 
 #[test]
 fn replicas_converge_and_lose_nothing() {
-    story::play_seeds(&MemoryStage, 0, ("SEEDS", 1000), |work| on_one_thread(work));
+    story::play_seeds(&WHOLE, 0, ("SEEDS", 1000), |work| on_one_thread(work));
 }
 
 #[test]
 fn sprinkled_seeds_do_so_too() {
     let first = story::FIRST_SPRINKLED_SEED;
-    story::play_seeds(&MemoryStage, first, ("SEEDS", 300), |work| on_one_thread(work));
+    story::play_seeds(&WHOLE, first, ("SEEDS", 300), |work| on_one_thread(work));
 }
 
 #[test]
 fn seeds_with_other_conflict_settings_do_so_too() {
     let first = story::FIRST_SEED_WITH_SETTINGS;
-    story::play_seeds(&MemoryStage, first, ("SEEDS", 200), |work| on_one_thread(work));
+    story::play_seeds(&WHOLE, first, ("SEEDS", 200), |work| on_one_thread(work));
+}
+
+#[test]
+fn commits_that_are_cut_into_pieces_do_so_too() {
+    let stage = MemoryStage { most_records: 1 };
+    story::play_seeds(&stage, 0, ("SEEDS", 300), |work| on_one_thread(work));
 }
 
 /// Each has shown a fault that needs too many steps for a case of its own.
 #[test]
 fn rare_seeds_stay_clean() {
     for seed in [468_718, 553_352, 685_533, 742_081, 806_661, 859_451, 913_148, 1_000_015_664] {
-        story::play_seeds(&MemoryStage, seed, ("SEEDS", 1), |work| on_one_thread(work));
+        story::play_seeds(&WHOLE, seed, ("SEEDS", 1), |work| on_one_thread(work));
     }
 }

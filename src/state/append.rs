@@ -7,14 +7,14 @@ use crate::branch::Pack;
 use crate::content::Holder;
 use crate::model::notes::{NewNotes, key};
 use crate::model::{Entry, EntryId, Hash, Record};
-use crate::replay::Timed;
+use crate::replay::{Timed, cut_entry};
 
 impl Transaction {
     /// `pack` holds the records' new content, and the stored index must reflect the records
     /// already or not at all. The order is objects, state, ref: a crash before the state leaves
     /// the changes uncommitted, and after it the next command moves the ref.
     ///
-    /// `before_saving` sees the log with the entry, and its changes are saved along.
+    /// A big entry becomes several, and the last one's id is returned. `before_saving` sees the log with the entry, and its changes are saved along.
     pub fn append(
         &mut self,
         pack: Box<dyn Pack>,
@@ -29,16 +29,29 @@ impl Transaction {
         self.check()?;
         let (header, before) = (self.log().next_header(self.id(), self.host().now()), self.tip());
         let entry = Entry { header, message: message.into(), records, notes };
-        let id = self.branch().write_entry(pack, before, &entry, self.name())?;
-        let seen = self.log().newest().map(|newest| newest.time);
-        self.snapshot.journal.offer(id, entry);
-        self.absorb(id, vec![Timed { time: header.timestamp, id, seen }], true)?;
+        let mut pieces = cut_entry(entry, self.tree(), self.host().most_records);
+        self.check()?;
+        let ids = self.branch().write_entries(pack, before, &mut pieces, self.name())?;
+        let (mut seen, mut timed, mut id) =
+            (self.log().newest().map(|it| it.time), Vec::new(), before);
+        for (written, piece) in ids.into_iter().zip(pieces) {
+            let time = piece.header.timestamp;
+            timed.push(Timed { time, id: written, seen: seen.replace(time) });
+            self.snapshot.journal.offer(written, piece);
+            id = written;
+        }
+        self.absorb(id, timed, true)?;
         before_saving(self)?;
         self.save()?;
         if !self.branch().move_tip(Some(before), id)? {
             self.settle_branch()?;
         }
         Ok(id)
+    }
+
+    /// The id of the first entry of the commit that this one is a piece of.
+    pub fn start_of(&self, id: EntryId) -> Result<EntryId> {
+        Ok(self.outline(id)?.1.first_piece().unwrap_or(id))
     }
 
     /// Writes nothing where there is nothing to note.

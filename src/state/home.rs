@@ -58,6 +58,8 @@ pub struct Host {
     pub skipping: Vec<String>,
     /// Takes in the logs of unrelated folders too.
     pub join: bool,
+    /// In one entry. It keeps each git object and tree within what hosts take.
+    pub most_records: usize,
 }
 
 impl Default for Host {
@@ -68,11 +70,25 @@ impl Default for Host {
             access: Access::default(),
             skipping: Vec::new(),
             join: false,
+            most_records: 2000,
         }
     }
 }
 
 impl Host {
+    /// What the environment says, and else what git's settings do.
+    pub fn access_from(&self, branch: &dyn Repo) -> Access {
+        let mut access = self.access.clone();
+        for (value, key) in [
+            (&mut access.link.ssh_command, "core.sshCommand"),
+            (&mut access.link.ssh_variant, "ssh.variant"),
+            (&mut access.remote_program, "annexlog.remoteProgram"),
+        ] {
+            *value = value.take().or_else(|| branch.git_setting(key));
+        }
+        access
+    }
+
     pub fn now(&self) -> Timestamp {
         let system = || {
             SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default().as_millis()

@@ -8,6 +8,7 @@ use std::time::Duration;
 use anyhow::{Result, anyhow};
 use rayon::prelude::*;
 
+use super::rows::RowKind;
 use super::transaction::Transaction;
 use super::{entry_rows, journal, kinship};
 use crate::branch::{BlobReader, Candidate, CommitId, NewerFormat};
@@ -177,6 +178,7 @@ impl Transaction {
             let found = self.branch.tip();
             if let Some(pushed) =
                 found.filter(|found| *found != self.tip && self.branch.has_commit(*found))
+                && self.rows.get(&RowKind::Replaced.key(&[]))? != Some(pushed)
                 && let Err(error) = self.take_in_related(pushed, "", Trust::Pushed)?
             {
                 self.branch.keep_refused(pushed)?;

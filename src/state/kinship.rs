@@ -5,7 +5,7 @@ use std::collections::{HashMap, HashSet};
 use anyhow::Result;
 
 use super::snapshot::Snapshot;
-use crate::branch::remote::Remote;
+use crate::branch::Remote;
 use crate::branch::{CommitId, Repo};
 use crate::error::problem;
 use crate::model::{Hash, RepoPath, VersionId};

@@ -101,7 +101,7 @@ impl Site for LocalSite {
     }
 
     fn own_store(&self) -> Result<Arc<dyn OwnStore>> {
-        Ok(Arc::new(Directory::create(&Location::in_git_dir(&self.root.join(".git")))?))
+        Ok(Arc::new(Directory::in_repository(&self.root.join(".git"))?))
     }
 
     fn open_store(

@@ -1,6 +1,6 @@
 //! Replay's tree and notes in the database, a directory at a time.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use anyhow::Result;
 
@@ -8,8 +8,8 @@ use super::backlog::Feature;
 use super::database::Damaged;
 use super::rows::{RowKind, Rows};
 use crate::model::notes::Notes;
-use crate::model::{DirId, Name, VersionId};
-use crate::replay::{Log, MarkGroup, Marks, Slots, Table, Tree};
+use crate::model::{DirId, Name, ReplicaId, VersionId};
+use crate::replay::{ChainEnd, Log, MarkGroup, Marks, Slots, Table, Tree};
 
 /// All that replay derives.
 pub const KINDS: [RowKind; 7] = [
@@ -45,7 +45,7 @@ fn marks_key((mark, start): MarkGroup) -> Vec<u8> {
     RowKind::Marks.key(&[&[mark as u8], &start])
 }
 
-pub fn open_marks(rows: &Rows) -> Marks {
+fn open_marks(rows: &Rows) -> Marks {
     Marks(table(rows, |rows, group| Ok(rows.get(&marks_key(group))?.unwrap_or_default())))
 }
 
@@ -53,7 +53,11 @@ fn notes_keys() -> [Vec<u8>; 2] {
     [b"l", b"o"].map(|group| RowKind::Notes.key(&[group]))
 }
 
-pub fn open_notes(rows: &Rows) -> Notes {
+pub fn open_log(rows: &Rows, heads: BTreeMap<ReplicaId, ChainEnd>) -> Log {
+    Log { tree: open_tree(rows), notes: open_notes(rows), marks: open_marks(rows), heads }
+}
+
+fn open_notes(rows: &Rows) -> Notes {
     let [locations, others] = notes_keys().map(|prefix| rows.lazy_map(prefix));
     Notes { locations, others }
 }

@@ -116,14 +116,28 @@ impl Transaction {
     }
 }
 
-/// Nothing of the tree or the notes has been read yet, so emptying their rows empties them.
+impl Transaction {
+    /// For a history that says the same in other entries, so the index stays. The state is saved
+    /// first, and tells the next command after a crash not to take the old history in again.
+    pub fn replace_history(&mut self, tip: CommitId) -> Result<()> {
+        let old = self.tip();
+        forget_replay(&mut self.snapshot, Rebuild::Log)?;
+        self.revisit_everything();
+        self.take_in(tip, Trust::Ours)??;
+        self.count_arrived();
+        self.rows.put(&RowKind::Replaced.key(&[]), &old)?;
+        self.save()?;
+        self.settle_branch()
+    }
+}
+
 fn forget_replay(snapshot: &mut Snapshot, rebuild: Rebuild) -> Result<()> {
     let filed = if rebuild >= Rebuild::Log { &entry_rows::KINDS[..] } else { &[] };
     for kind in log_rows::KINDS.iter().chain(filed) {
         snapshot.rows.clear(&kind.key(&[]))?;
     }
     snapshot.journal.clear()?;
-    snapshot.log.heads.clear();
+    snapshot.log = log_rows::open_log(&snapshot.rows, Default::default());
     snapshot.tip = snapshot.branch.write_root()?;
     Ok(())
 }

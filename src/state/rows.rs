@@ -44,6 +44,8 @@ pub enum RowKind {
     DirPath,
     /// A mark and the start of an id: the ends of the ids that a note has named.
     Marks,
+    /// The tip of the last history that was written again, which is never to be taken in.
+    Replaced,
 }
 
 impl RowKind {

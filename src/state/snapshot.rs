@@ -66,14 +66,13 @@ impl Snapshot {
         head: &Head,
     ) -> Result<Self> {
         let (id, name) = identity(&*branch)?;
-        let (tree, notes) = (log_rows::open_tree(&rows), log_rows::open_notes(&rows));
-        let marks = log_rows::open_marks(&rows);
+        let log = log_rows::open_log(&rows, head.chains.clone());
         Ok(Self {
             home: home.clone(),
             branch,
             rows,
             tip: head.tip,
-            log: Log { tree, notes, marks, heads: head.chains.clone() },
+            log,
             journal: Journal::open(home.site.cache(), head.journal_top)?,
             id,
             name,

@@ -182,6 +182,15 @@ impl Transaction {
         self.check()
     }
 
+    /// Frees the memory of what has been read and saved.
+    pub fn forget_loaded(&mut self) {
+        self.snapshot.log.tree = log_rows::open_tree(&self.rows);
+    }
+
+    pub(super) fn revisit_everything(&mut self) {
+        self.backlog.is_everything = true;
+    }
+
     pub fn backlog(&self) -> &Backlog {
         &self.backlog
     }

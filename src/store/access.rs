@@ -9,14 +9,12 @@ use serde::{Deserialize, Serialize};
 use super::Directory;
 use crate::os;
 
-/// Where a git repository keeps large files, inside its git directory.
-pub(super) const IN_GIT_DIR: &str = "annexlog-content";
-
 /// What reaching a store needs from the user's own set-up. None of it comes from the log.
 #[derive(Clone, Default)]
 pub struct Access {
-    /// A shell command that stands for `ssh`.
-    pub ssh_command: Option<String>,
+    pub link: os::Link,
+    /// Where `.aws` is.
+    pub home: Option<std::path::PathBuf>,
     /// A shell command that stands for `annexlog` on the far side.
     pub remote_program: Option<String>,
     /// The `AWS_*` variables.
@@ -37,10 +35,10 @@ impl Opening {
             Self::Existing => Directory::open(path),
             Self::CreateIfMissing => Directory::create(path),
             Self::InGitRepository => {
-                let git_dir = os::find_git_dir(path);
+                let git_dir = os::find_git_dir(&os::with_home_expanded(path));
                 let git_dir =
                     git_dir.with_context(|| format!("{} is no git repository", os::shown(path)))?;
-                Directory::create(&git_dir.join(IN_GIT_DIR))
+                Directory::in_repository(&git_dir)
             }
         }
     }

@@ -12,16 +12,19 @@ use anyhow::{Context, Result, ensure};
 
 use super::{Guard, MOST_OBJECT_BYTES, OwnStore, Staged, Store};
 use crate::model::{Hash, Mode, Name, RepoPath};
-use crate::os::{self, Kind, Lock, Root};
+use crate::os::{self, Kind, Lock, Root, Sharing};
 
 const LOCK_FILE: &str = "lock";
 const DROP_LOCK_FILE: &str = "drop.lock";
 const STAGING: &str = "tmp";
+/// Where a git repository keeps large files, inside its git directory.
+const IN_GIT_DIR: &str = "annexlog-content";
 
 pub struct Directory {
     root: Root,
     staging: RepoPath,
     tidied: Once,
+    sharing: Sharing,
 }
 
 fn place(key: &str) -> Result<(RepoPath, Name)> {
@@ -35,7 +38,20 @@ impl Directory {
             root: root.for_bulk_writes(),
             staging: RepoPath::new(STAGING.as_bytes())?,
             tidied: Once::new(),
+            sharing: Sharing::default(),
         })
+    }
+
+    /// Made if it is missing, and as open to other users as the repository is.
+    pub fn in_repository(git_dir: &Path) -> Result<Self> {
+        let sharing = Sharing::of_repository(git_dir);
+        let store = Self { sharing, ..Self::create(&git_dir.join(IN_GIT_DIR))? };
+        store.share(&RepoPath::root(), b".");
+        Ok(store)
+    }
+
+    fn share(&self, dir: &RepoPath, name: &[u8]) {
+        self.sharing.apply(|| self.root.open_file(dir, name));
     }
 
     /// Makes the last component only: a missing parent may be a disk that is not mounted.
@@ -62,13 +78,16 @@ impl Directory {
     fn make_dirs(&self, dir: &RepoPath) -> io::Result<()> {
         let Some((parent, name)) = dir.split() else { return Ok(()) };
         if os::if_found(self.root.stat(dir, b""))?.is_some() {
+            // An earlier release has made it with the umask alone.
+            self.share(dir, b".");
             return Ok(());
         }
         self.make_dirs(&parent)?;
         match self.root.make_dir(&parent, name.as_bytes()) {
-            Err(error) if error.kind() != io::ErrorKind::AlreadyExists => Err(error),
-            _ => Ok(()),
+            Err(error) if error.kind() != io::ErrorKind::AlreadyExists => return Err(error),
+            _ => self.share(dir, b"."),
         }
+        Ok(())
     }
 
     /// Syncs the directories and all above them, which another writer may have made and not synced.
@@ -109,6 +128,7 @@ impl OwnStore for Directory {
         self.root
             .create(at, (Mode::File, None), None, &mut |out| Ok(out.write_all(bytes)?))
             .inspect_err(|_| drop(self.root.remove(at.0, at.1, Kind::File)))?;
+        self.share(at.0, at.1);
         Ok(Staged { key: key.into(), temporary })
     }
 

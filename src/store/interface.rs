@@ -20,6 +20,11 @@ pub trait Store: Send + Sync {
     /// Writes the object unless the key is taken. Of racing writers, exactly one gets `true`.
     fn put_new(&self, key: &str, bytes: &[u8]) -> Result<bool>;
 
+    /// Fails if [`Self::put_new`] would overwrite, as it does on some services without a word.
+    fn check_put_new(&self) -> Result<()> {
+        Ok(())
+    }
+
     fn sizes(&self, keys: &[String]) -> Result<Vec<Option<u64>>>;
 
     /// Reads each object through, as near to it as the back end can.

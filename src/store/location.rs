@@ -7,8 +7,9 @@ use std::sync::Arc;
 use anyhow::Result;
 
 use super::Store;
-use super::access::{Access, IN_GIT_DIR, Opening};
+use super::access::{Access, Opening};
 use super::s3::S3;
+use super::s3_service::S3Service;
 use super::ssh::{Ssh, SshHost};
 use crate::error::refuse;
 use crate::model::quote;
@@ -17,14 +18,10 @@ use crate::model::quote;
 pub enum Location {
     Directory(PathBuf),
     Ssh { host: SshHost, path: String },
-    S3 { bucket: String, prefix: String },
+    S3 { bucket: String, prefix: String, service: S3Service },
 }
 
 impl Location {
-    pub fn in_git_dir(git_dir: &Path) -> PathBuf {
-        git_dir.join(IN_GIT_DIR)
-    }
-
     /// A relative directory counts from `base`.
     pub fn parse(text: &str, base: &Path) -> Result<Self> {
         let shown = quote::one_line(text);
@@ -35,6 +32,10 @@ impl Location {
             }
             return Ok(Self::Directory(std::path::absolute(base.join(text))?));
         };
+        let query = rest.split_once('?').filter(|_| scheme == "s3");
+        let with_service = query.and_then(|(rest, query)| Some((rest, S3Service::parse(query)?)));
+        let (rest, service) = with_service.unwrap_or((rest, S3Service::default()));
+        service.check()?;
         let (authority, path) = rest.split_at(rest.find('/').unwrap_or(rest.len()));
         if authority.rsplit_once('@').is_some_and(|(user, _)| scheme == "s3" || user.contains(':'))
         {
@@ -50,30 +51,40 @@ impl Location {
                 let path = if path.starts_with("/~") { &path[1..] } else { path };
                 Ok(Self::Ssh { host: SshHost::parse(authority)?, path: path.into() })
             }
-            "s3" if is_bucket(authority) => {
-                Ok(Self::S3 { bucket: authority.into(), prefix: path.trim_matches('/').into() })
-            }
+            "s3" if is_bucket(authority) => Ok(Self::S3 {
+                bucket: authority.into(),
+                prefix: path.trim_matches('/').into(),
+                service,
+            }),
             _ => refuse!("`{shown}` is no location of a store";
                 "write a directory, ssh://[user@]host/path or s3://bucket/prefix"),
         }
     }
 
-    /// A git remote's ssh URL, which may have the short form `host:path`.
-    pub fn of_ssh_remote(url: &str) -> Result<Self> {
-        let colon = url.find("]:").map(|at| at + 1).or_else(|| url.find(':'));
-        match colon.filter(|_| !url.contains("://")) {
-            Some(at) => {
-                Ok(Self::Ssh { host: SshHost::parse(&url[..at])?, path: url[at + 1..].into() })
-            }
-            None => Self::parse(url, Path::new("/")),
+    /// What `given` says overrules what the location says itself.
+    pub fn at_service(mut self, given: S3Service) -> Result<Self> {
+        given.check()?;
+        if let Self::S3 { service, .. } = &mut self {
+            service.endpoint = given.endpoint.or(service.endpoint.take());
+            service.region = given.region.or(service.region.take());
+            service.profile = given.profile.or(service.profile.take());
+        } else if given != S3Service::default() {
+            refuse!("an endpoint, region or profile is for s3:// only"; "leave it out");
         }
+        Ok(self)
+    }
+
+    pub fn over_ssh(authority: &str, path: String) -> Result<Self> {
+        Ok(Self::Ssh { host: SshHost::parse(authority)?, path })
     }
 
     pub fn open(&self, opening: Opening, access: &Access) -> Result<Arc<dyn Store>> {
         Ok(match self {
             Self::Directory(path) => Arc::new(opening.open(path)?),
             Self::Ssh { host, path } => Arc::new(Ssh::connect(host, path, opening, access)?),
-            Self::S3 { bucket, prefix } => Arc::new(S3::connect(bucket, prefix, &access.aws)?),
+            Self::S3 { bucket, prefix, service } => {
+                Arc::new(S3::connect(bucket, prefix, &service.variables(access)?)?)
+            }
         })
     }
 }
@@ -86,7 +97,7 @@ impl fmt::Display for Location {
             Self::Ssh { host, path } if path.starts_with('/') => write!(f, "ssh://{host}{path}"),
             Self::Ssh { host, path } if path.starts_with('~') => write!(f, "ssh://{host}/{path}"),
             Self::Ssh { host, path } => write!(f, "ssh://{host}/~/{path}"),
-            Self::S3 { bucket, prefix } => write!(f, "s3://{bucket}/{prefix}"),
+            Self::S3 { bucket, prefix, service } => write!(f, "s3://{bucket}/{prefix}{service}"),
         }
     }
 }

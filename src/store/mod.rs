@@ -6,6 +6,7 @@ mod interface;
 mod location;
 mod protocol;
 mod s3;
+mod s3_service;
 mod ssh;
 
 pub use access::{Access, Opening};
@@ -13,4 +14,5 @@ pub use directory::Directory;
 pub use interface::{Guard, MOST_OBJECT_BYTES, OwnStore, Staged, Store};
 pub use location::Location;
 pub use protocol::serve;
+pub use s3_service::S3Service;
 pub use ssh::NotAStore;

@@ -2,18 +2,22 @@
 
 use std::collections::BTreeMap;
 use std::ops::Range;
+use std::sync::OnceLock;
 use std::time::Duration;
 
 use anyhow::{Result, anyhow, ensure};
 use futures_util::{StreamExt, TryStreamExt, stream};
 use object_store::aws::{AmazonS3, AmazonS3Builder};
 use object_store::path::Path;
-use object_store::{Error, GetOptions, ObjectStore, ObjectStoreExt, PutMode, RetryConfig};
+use object_store::{
+    ClientOptions, Error, GetOptions, ObjectStore, ObjectStoreExt, PutMode, RetryConfig,
+};
 use tokio::runtime::Runtime;
 
 use super::{MOST_OBJECT_BYTES, Store};
 use crate::error::refuse;
 use crate::model::{Hash, quote};
+use crate::os::stall::{PATIENCE, StallClock, own_traffic};
 
 const REQUESTS_AT_ONCE: usize = 8;
 
@@ -21,6 +25,7 @@ pub struct S3 {
     bucket: AmazonS3,
     prefix: String,
     runtime: Runtime,
+    honours_conditions: OnceLock<bool>,
 }
 
 /// The client's errors repeat their causes at length, and the first line says enough.
@@ -41,19 +46,15 @@ impl S3 {
         prefix: &str,
         variables: &BTreeMap<String, String>,
     ) -> Result<Self> {
-        // Without keys the client would go and ask the network for an instance's own.
-        if !["AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"]
-            .iter()
-            .all(|key| variables.contains_key(*key))
-        {
-            refuse!("there are no credentials for S3"; "set AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY");
-        }
+        // A time for the whole request would end a slow upload that is moving.
+        let options =
+            ClientOptions::new().with_timeout_disabled().with_connect_timeout(PATIENCE / 4);
         let retry = RetryConfig {
             max_retries: 5,
             retry_timeout: Duration::from_secs(60),
             ..RetryConfig::default()
         };
-        let mut builder = AmazonS3Builder::new().with_retry(retry);
+        let mut builder = AmazonS3Builder::new().with_retry(retry).with_client_options(options);
         for (name, value) in variables {
             if let Ok(key) = name.to_ascii_lowercase().parse() {
                 builder = builder.with_config(key, value);
@@ -69,7 +70,29 @@ impl S3 {
             bucket: builder.with_bucket_name(bucket).build().map_err(brief)?,
             prefix: prefix.into(),
             runtime,
+            honours_conditions: OnceLock::new(),
         })
+    }
+
+    /// Waits for as long as bytes move.
+    fn finish<T>(&self, work: impl Future<Output = T>) -> Result<T> {
+        self.runtime.block_on(async {
+            let (mut work, mut clock) = (std::pin::pin!(work), StallClock::new(PATIENCE));
+            loop {
+                match tokio::time::timeout(clock.between_looks(), &mut work).await {
+                    Ok(outcome) => return Ok(outcome),
+                    Err(_) => clock.look(own_traffic())?,
+                }
+            }
+        })
+    }
+
+    fn probe_conditions(&self) -> Result<bool> {
+        let key = format!("probe-{}", hex::encode(crate::os::random::<8>()?));
+        let is_honoured = self.put_new(&key, b"1")? && !self.put_new(&key, b"2")?;
+        // Keys that may not delete leave one byte behind.
+        let _ = self.delete(&[key]);
+        Ok(is_honoured)
     }
 
     fn path(&self, key: &str) -> Path {
@@ -81,7 +104,7 @@ impl S3 {
         &self,
         requests: impl Iterator<Item = F>,
     ) -> Result<Vec<T>> {
-        self.runtime.block_on(stream::iter(requests).buffered(REQUESTS_AT_ONCE).try_collect())
+        self.finish(stream::iter(requests).buffered(REQUESTS_AT_ONCE).try_collect())?
     }
 
     async fn size(&self, key: &str) -> Result<Option<u64>> {
@@ -110,7 +133,7 @@ impl S3 {
 
 impl Store for S3 {
     fn get_range(&self, key: &str, range: Option<Range<u64>>) -> Result<Option<Vec<u8>>> {
-        self.runtime.block_on(self.fetch(key, range))
+        self.finish(self.fetch(key, range))?
     }
 
     fn put_all(&self, objects: &[(&str, &[u8])]) -> Result<()> {
@@ -122,14 +145,24 @@ impl Store for S3 {
 
     fn put_new(&self, key: &str, bytes: &[u8]) -> Result<bool> {
         let path = self.path(key);
-        match self.runtime.block_on(self.bucket.put_opts(
+        match self.finish(self.bucket.put_opts(
             &path,
             bytes.to_vec().into(),
             PutMode::Create.into(),
-        )) {
+        ))? {
             Err(Error::AlreadyExists { .. } | Error::Precondition { .. }) => Ok(false),
             other => other.map(|_| true).map_err(brief),
         }
+    }
+
+    fn check_put_new(&self) -> Result<()> {
+        let known = self.honours_conditions.get().copied();
+        let is_honoured = known.map_or_else(|| self.probe_conditions(), Ok)?;
+        if !self.honours_conditions.get_or_init(|| is_honoured) {
+            refuse!("the service ignores conditional writes (If-None-Match), so two pushes could overwrite each other";
+                "use another service for this store of the vault; what it holds can still be restored");
+        }
+        Ok(())
     }
 
     fn sizes(&self, keys: &[String]) -> Result<Vec<Option<u64>>> {
@@ -149,10 +182,8 @@ impl Store for S3 {
     }
 
     fn list(&self, dir: &str) -> Result<Vec<String>> {
-        let listed = self
-            .runtime
-            .block_on(self.bucket.list_with_delimiter(Some(&self.path(dir))))
-            .map_err(brief)?;
+        let listed =
+            self.finish(self.bucket.list_with_delimiter(Some(&self.path(dir))))?.map_err(brief)?;
         Ok(listed
             .objects
             .iter()

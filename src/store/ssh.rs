@@ -15,6 +15,7 @@ use super::protocol::{self, GREETING, Reply, Request};
 use super::{Access, Opening, Store};
 use crate::error::{Hint, refuse};
 use crate::model::{Hash, quote};
+use crate::os::stall::{PATIENCE, Watchdog};
 
 /// `[user@]host[:port]`, checked so that ssh cannot take it for an option.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -35,7 +36,7 @@ impl SshHost {
         let is_plain = |part: &str| {
             !part.is_empty()
                 && !part.starts_with('-')
-                && part.chars().all(|c| c.is_alphanumeric() || "-._:%+".contains(c))
+                && part.chars().all(|c| c.is_alphanumeric() || "-._:%+\\".contains(c))
         };
         if !destination.split('@').all(is_plain) {
             refuse!("`{}` is no host name", quote::one_line(authority); "write ssh://[user@]host[:port]/path");
@@ -70,10 +71,29 @@ struct Connection {
 
 impl Connection {
     fn exchange(&mut self, request: &Request<'_>) -> io::Result<Reply> {
-        protocol::send(&mut self.requests, request)?;
-        let reply = protocol::receive(&mut self.replies)?
-            .ok_or_else(|| io::Error::other("the connection closed"))?;
+        // The far side says nothing while it reads or syncs a great deal.
+        let patience = if let Request::Hashes(_) = request { PATIENCE * 10 } else { PATIENCE };
+        let watchdog = Watchdog::over(self.child.id(), patience, false)?;
+        let reply = protocol::send(&mut self.requests, request)
+            .and_then(|()| protocol::receive(&mut self.replies));
+        watchdog.dismiss().map_err(io::Error::other)?;
+        let reply = reply?.ok_or_else(|| io::Error::other("the connection closed"))?;
         postcard::from_bytes(&reply).map_err(io::Error::other)
+    }
+
+    /// False if the far side ends, or says too much, without a greeting. Login scripts may print first.
+    fn await_greeting(&mut self) -> io::Result<bool> {
+        let (mut before_greeting, mut line) = ((&mut self.replies).take(64 << 10), Vec::new());
+        while !line.ends_with(GREETING) {
+            line.clear();
+            if before_greeting.read_until(b'\n', &mut line)? == 0 {
+                if before_greeting.limit() > 0 {
+                    let _ = self.child.wait();
+                }
+                return Ok(false);
+            }
+        }
+        Ok(true)
     }
 
     /// Why the far side never greeted us.
@@ -81,8 +101,12 @@ impl Connection {
         const SSH_FAILED: i32 = 255;
         let _ = self.child.kill();
         let code = self.child.wait().ok().and_then(|status| status.code());
-        let mut said = String::new();
-        let _ = complaints.rewind().and_then(|()| complaints.take(4096).read_to_string(&mut said));
+        // The cause comes last, after any banner.
+        let start =
+            complaints.seek(io::SeekFrom::End(-4096)).map(drop).or_else(|_| complaints.rewind());
+        let mut bytes = Vec::new();
+        let _ = start.and_then(|()| complaints.read_to_end(&mut bytes));
+        let said = String::from_utf8_lossy(&bytes);
         let said = quote::one_line(
             said.lines().rfind(|line| !line.trim().is_empty()).unwrap_or("no answer").trim(),
         );
@@ -133,8 +157,9 @@ impl Ssh {
 
     /// The store's path travels inside the protocol, so no shell on either side ever sees it.
     fn dial(&self) -> Result<Connection> {
-        let ssh = self.access.ssh_command.as_deref().unwrap_or("ssh");
-        let mut command = Command::new("sh");
+        let (link, mut command) = (&self.access.link, Command::new("sh"));
+        let ssh = link.ssh();
+        link.prepare(&mut command);
         command.args(["-c", &format!("{ssh} \"$@\""), "ssh"]);
         if let Some(port) = self.host.port {
             command.args(["-p", &port.to_string()]);
@@ -151,20 +176,14 @@ impl Ssh {
             requests: BufWriter::new(requests),
             replies: BufReader::new(replies),
         };
-        // Login scripts may print first.
-        let mut before_greeting = (&mut connection.replies).take(64 << 10);
-        let mut line = Vec::new();
-        while !line.ends_with(GREETING) {
-            line.clear();
-            if before_greeting.read_until(b'\n', &mut line)? == 0 {
-                if before_greeting.limit() > 0 {
-                    let _ = connection.child.wait();
-                }
-                return Err(connection.explain(complaints)).hint(format!(
-                    "check that `ssh {} annexlog --version` works, or set git's annexlog.remoteProgram",
-                    self.host.destination
-                ));
-            }
+        let watchdog = Watchdog::over(connection.child.id(), PATIENCE, !link.is_unattended)?;
+        let is_greeted = connection.await_greeting();
+        watchdog.dismiss()?;
+        if !is_greeted? {
+            return Err(connection.explain(complaints)).hint(format!(
+                "check that `ssh {} annexlog --version` works, or set git's annexlog.remoteProgram",
+                self.host.destination
+            ));
         }
         accepted(connection.exchange(&Request::Open(&self.path, self.opening))?)?;
         Ok(connection)

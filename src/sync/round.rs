@@ -5,14 +5,14 @@ use std::time::Duration;
 use anyhow::{Result, anyhow};
 use serde::Serialize;
 
-use crate::branch::Repo;
-use crate::branch::remote::Remote;
-use crate::error::Failure;
-use crate::error::refuse;
+use crate::branch::{Complaint, Refused, Remote, Repo};
+use crate::error::{Failure, cause_of, refuse};
 use crate::large::{TransferReport, named_stores};
-use crate::model::{Hash, Timestamp, quote};
+use crate::model::quote;
 use crate::progress::Unit;
-use crate::replica::{self, Absent, CommitOptions, CommitReport, MergeReport, OpenReplica, Texts};
+use crate::replica::{
+    self, Absent, CommitOptions, CommitReport, MergeReport, OpenReplica, Role, Texts,
+};
 use crate::state::note_if_shared;
 
 /// Each lost race means that another replica got through, so only a crowd uses them all.
@@ -44,10 +44,24 @@ impl SyncReport {
 }
 
 pub fn remote_failure(remote: &Remote, error: &anyhow::Error) -> Failure {
-    let hint = format!(
-        "check it with `git ls-remote {}`; nothing is lost, and the next sync catches up",
-        remote.name
-    );
+    let name = &remote.name;
+    let says =
+        |words: &[&str]| cause_of::<Complaint>(error).is_some_and(|said| said.mentions(words));
+    let hint = match () {
+        () if says(&["corrupt", "is empty", "bad object", "bad tree", "unable to read", "too small to be a packfile"]) => {
+            format!("a repository may be damaged; run `annexlog fsck --store {name}`, and `annexlog fsck`")
+        }
+        () if says(&["denied", "authentication", "could not read username", "could not read password", "error: 403", "host key"]) => {
+            format!("no sync can work until `git ls-remote {name}` and a push there do; watch needs keys or a credential helper that never ask")
+        }
+        () if says(&["does not appear to be a git repository", "not found", "dubious ownership"]) => {
+            format!("no sync can work until `git ls-remote {name}` does; nothing is lost")
+        }
+        () if says(&["[rejected]"]) && remote.push_urls != [remote.url.clone()] => {
+            "a push URL has entries that no fetch brings; give each URL a remote of its own, with `git remote add`".into()
+        }
+        () => format!("check it with `git ls-remote {name}`; nothing is lost, and once it answers, the next sync catches up"),
+    };
     Failure::new(format_args!("cannot sync with {}", remote.name), error, hint)
 }
 
@@ -90,6 +104,13 @@ impl OpenReplica {
         if branch.tip() != tip {
             self.push_all(&mut reachable, &mut report.merge);
         }
+        for remote in &report.remotes {
+            let refusal = || {
+                let start = format!("cannot merge {}:", remote.name);
+                report.merge.failures.iter().find(|failure| failure.error.starts_with(&start))
+            };
+            self.note_outcome(Role::Remote, &remote.name, remote.failure.as_ref().or_else(refusal));
+        }
         Ok(report)
     }
 
@@ -114,7 +135,7 @@ impl OpenReplica {
             self.host().progress.start(&format!("fetching from {}", remote.name), 0, Unit::Items);
         let branch = self.branch()?;
         note_if_shared(&*branch, remote);
-        branch.fetch(remote)
+        branch.fetch(remote, &self.access(&*branch).link)
     }
 
     /// Returns the sources whose histories were refused.
@@ -146,13 +167,13 @@ impl OpenReplica {
     /// Pushes if the remote lacks an entry, merging and trying again after a lost race.
     pub fn push(&self, remote: &Remote, merged: &mut MergeReport) -> Result<usize> {
         let branch = self.branch()?;
-        let mut failures_without_news = 0;
+        let (mut failures_without_news, mut sent) = (0, 0);
         for attempt in 1..=PUSH_ATTEMPTS {
             // Never the ref itself, where a peer may just have pushed what we have not checked.
             let ours = self.write(|txn| Ok(txn.tip()))?;
             let theirs = branch.remote_tip(&remote.name);
             let entries = branch.count_entries(ours, theirs, usize::MAX)?;
-            let pushed = if entries == 0 && theirs.is_some() {
+            let pushed = if entries == 0 && theirs.is_some() && !remote.has_other_targets() {
                 Ok(())
             } else {
                 self.host().progress.detail(&format!("pushing {ours:.12} to {}", remote.name));
@@ -161,13 +182,21 @@ impl OpenReplica {
                     0,
                     Unit::Items,
                 );
-                branch.push(remote, ours)
+                let link = self.access(&*branch).link;
+                self.at_pace(&remote.name, |pace| branch.push(remote, &link, ours, pace))
             };
             let Err(error) = pushed else {
                 note_if_shared(&*branch, remote);
-                self.note_synced(remote);
-                return Ok(entries);
+                self.note_synced(&remote.name);
+                return Ok(sent + entries);
             };
+            let left = branch.count_entries(ours, branch.remote_tip(&remote.name), usize::MAX)?;
+            sent += entries.saturating_sub(left);
+            match cause_of::<Refused>(&error) {
+                Some(refused) if refused.is_too_long && self.recut(refused.commit)? => continue,
+                Some(_) => return Err(error),
+                None => {}
+            }
             self.site().pause(Duration::from_millis(
                 u64::from(self.site().random()?[0]) * attempt.min(8) / 16,
             ));
@@ -179,19 +208,4 @@ impl OpenReplica {
         }
         Err(anyhow!("other replicas kept pushing first"))
     }
-
-    /// For `status` only, so it may be lost.
-    fn note_synced(&self, remote: &Remote) {
-        let now = self.host().now().to_string();
-        let _ = self.site().cache().overwrite(&synced_file(&remote.name), now.as_bytes());
-    }
-
-    pub fn last_synced(&self, remote: &str) -> Option<Timestamp> {
-        let text = self.site().cache().read(&synced_file(remote)).ok()??;
-        str::from_utf8(&text).ok()?.parse().ok()
-    }
-}
-
-fn synced_file(remote: &str) -> String {
-    format!("synced-{:.16}", Hash::of(remote.as_bytes()))
 }

@@ -5,10 +5,10 @@ use serde::Serialize;
 
 use crate::folder::{GitTracked, Index, Skipped};
 use crate::history::{Change, ConflictCopy, conflicts};
-use crate::large::only_here;
+use crate::large::{named_stores, only_here};
 use crate::model::{Only, ReplicaId, RepoPath, Timestamp};
 use crate::replica::{
-    Direction, OpenReplica, Wait, count_behind, load_waits, trial_commit, waits_now,
+    Direction, Failing, OpenReplica, Role, Wait, count_behind, load_waits, trial_commit, waits_now,
 };
 use crate::state::{Home, Snapshot};
 
@@ -21,6 +21,14 @@ pub struct RemoteStatus {
     /// Entries that it lacked when we last heard.
     pub unpushed: usize,
     pub last_synced: Option<Timestamp>,
+    pub failure: Option<Failing>,
+}
+
+/// A store that was added by name, or a remote that has failed as a store.
+#[derive(Debug, Serialize)]
+pub struct StoreStatus {
+    pub name: String,
+    pub failure: Option<Failing>,
 }
 
 #[derive(Debug, Serialize)]
@@ -43,6 +51,7 @@ pub struct Status {
     /// Paths where the folder is behind the log.
     pub behind: usize,
     pub remotes: Vec<RemoteStatus>,
+    pub stores: Vec<StoreStatus>,
     pub clocks_ahead: Vec<FastClock>,
     /// Large files that no other replica or store is known to have.
     pub only_here: Vec<RepoPath>,
@@ -101,12 +110,20 @@ fn clocks_ahead(snapshot: &Snapshot) -> Vec<FastClock> {
 impl OpenReplica {
     pub fn status(&self) -> Result<Status> {
         self.inspect(|txn| {
-            let mut remotes = Vec::new();
+            let of_store =
+                |name: String| StoreStatus { failure: self.failing(Role::Store, &name), name };
+            let named =
+                named_stores(txn.branch())?.into_iter().filter(|it| !txn.notes().is_dead(it.id));
+            let (mut stores, mut remotes) =
+                (Vec::from_iter(named.map(|it| of_store(it.name))), Vec::new());
             for remote in txn.branch().remotes()? {
+                stores
+                    .extend(Some(of_store(remote.name.clone())).filter(|it| it.failure.is_some()));
                 let theirs = txn.branch().remote_tip(&remote.name);
                 let unpushed = txn.branch().count_entries(txn.tip(), theirs, usize::MAX)?;
                 remotes.push(RemoteStatus {
                     last_synced: self.last_synced(&remote.name),
+                    failure: self.failing(Role::Remote, &remote.name),
                     name: remote.name,
                     unpushed,
                 });
@@ -134,6 +151,7 @@ impl OpenReplica {
                 unmerged: count_unmerged(txn)?,
                 behind,
                 remotes,
+                stores,
                 clocks_ahead: clocks_ahead(txn),
                 only_here,
                 stubs: index.count(|dir| dir.stubs),

@@ -48,6 +48,7 @@ impl Vault {
     /// Lands a marker by compare-and-swap. False if the store has taken another since `chain` was read.
     pub(super) fn land(&self, number: usize, chain: &mut Chain, marker: Marker) -> Result<bool> {
         let store = self.shares[number - 1].store()?;
+        store.check_put_new()?;
         let sequence = chain.markers.last().map_or(1, |last| last.sequence + 1);
         let marker = Marker { store: number, sequence, ..marker };
         if !store.put_new(&key_of(sequence), self.keys.sign(&marker)?.as_bytes())? {

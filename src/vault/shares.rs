@@ -167,6 +167,10 @@ impl Vault {
             refuse!("a vault that needs {} of {} stores is there already", label.need, label.stores; "give the same numbers to join it, or other locations");
         }
         if existing.is_none() {
+            for OpenedLocation { location, store } in &places {
+                let checked = store.iter().try_for_each(|store| store.check_put_new());
+                checked.with_context(|| format!("cannot use {location}"))?;
+            }
             before_first_label()?;
         }
         let mut vault = Self::with_no_store(secret, label, progress);
@@ -211,6 +215,7 @@ impl Vault {
 
     /// Gives a lost store's share to another place, or says where that store is now.
     pub fn replace(&mut self, secret: &Secret, number: usize, place: OpenedLocation) -> Result<()> {
+        place.store.iter().try_for_each(|store| store.check_put_new())?;
         if let (Ok(None), Ok(store)) = (place.label(secret), &place.store) {
             store.put(super::marker::REBUILDING_KEY, b"\n")?;
         }

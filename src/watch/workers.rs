@@ -10,10 +10,16 @@ use notify::{RecommendedWatcher, RecursiveMode};
 
 use super::event::{Event, Reporter};
 use super::message::{Message, watch_path};
-use crate::branch::remote::Remote;
-use crate::error::Failure;
-use crate::replica::{MergeReport, OpenReplica};
+use crate::branch::{Refused, Remote};
+use crate::error::{Failure, is_caused_by};
+use crate::os::failpoint::hastened;
+use crate::replica::{MergeReport, OpenReplica, Role};
 use crate::sync::remote_failure;
+
+/// To another machine. GitHub asks for no more than six pushes a minute.
+const BETWEEN_PUSHES: Duration = Duration::from_secs(10);
+/// What a host has refused is sent again only after so long, or by `sync`.
+const AFTER_A_REFUSAL: Duration = Duration::from_secs(3600);
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub enum Job {
@@ -47,6 +53,8 @@ impl Worker {
             bell,
             is_dismissed: worker.is_dismissed.clone(),
             refs: None,
+            next_push: Instant::now(),
+            refusal: None,
         };
         std::thread::spawn(move || work_loop.work(&job, &rings));
         worker
@@ -73,6 +81,9 @@ struct WorkLoop {
     is_dismissed: Arc<AtomicBool>,
     /// Rings when the branch of a remote on this machine moves.
     refs: Option<RecommendedWatcher>,
+    next_push: Instant,
+    /// It stands until then, or until another command has pushed.
+    refusal: Option<Failure>,
 }
 
 impl WorkLoop {
@@ -93,7 +104,13 @@ impl WorkLoop {
             if is_poll || !is_done {
                 next_poll = Instant::now() + if is_done { self.interval } else { back_off };
             }
-            let until_poll = next_poll.saturating_duration_since(Instant::now());
+            let now = Instant::now();
+            let next_turn = if is_done && self.next_push > now {
+                self.next_push.min(next_poll)
+            } else {
+                next_poll
+            };
+            let until_poll = next_turn.saturating_duration_since(now);
             match job {
                 // Every commit rings, and a remote that is down must not be called for each.
                 Job::Log(_) if !is_done => std::thread::sleep(until_poll),
@@ -112,7 +129,17 @@ impl WorkLoop {
             self.reporter.merged(merged);
         }
         let failure = pushed.as_ref().err().map(|error| remote_failure(remote, error));
-        if self.reporter.standing(&format!("remote {}", remote.name), failure) && pushed.is_ok() {
+        if pushed.as_ref().is_err_and(is_caused_by::<Refused>) {
+            (self.refusal, self.next_push) = (failure.clone(), Instant::now() + AFTER_A_REFUSAL);
+        }
+        let failure = failure.or(self.refusal.clone());
+        // A round that has only waited for its turn to push says nothing about the remote.
+        if failure.is_none() && !is_poll && matches!(pushed, Ok(0)) {
+            return true;
+        }
+        self.replica.note_outcome(Role::Remote, &remote.name, failure.as_ref());
+        let is_well = failure.is_none();
+        if self.reporter.standing(&format!("remote {}", remote.name), failure) && is_well {
             self.reporter.tell(Event::Reconnected { remote: remote.name.clone() });
         }
         match pushed {
@@ -153,7 +180,19 @@ impl WorkLoop {
         if branch.remote_tip(&remote.name) != before {
             self.replica.take_in_fetched(merged)?;
         }
-        self.replica.push(remote, merged)
+        if self.refusal.is_some() && self.replica.failing(Role::Remote, &remote.name).is_none() {
+            self.next_push = Instant::now();
+        }
+        let is_due = branch.tip() != branch.remote_tip(&remote.name);
+        if Instant::now() < self.next_push || (!is_due && !is_poll && local.is_none()) {
+            return Ok(0);
+        }
+        self.refusal = None;
+        let pushed = self.replica.push(remote, merged);
+        if local.is_none() && matches!(pushed, Ok(1..)) {
+            self.next_push = Instant::now() + hastened(BETWEEN_PUSHES);
+        }
+        pushed
     }
 
     fn sync_large(&self, name: &str) -> bool {
@@ -177,6 +216,7 @@ impl WorkLoop {
                 &error,
                 "watch keeps trying",
             );
+            self.replica.note_outcome(Role::Store, name, Some(&failure));
             self.reporter.standing(&format!("store {name}"), [failure]);
             false
         })

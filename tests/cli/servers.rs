@@ -75,22 +75,26 @@ pub fn http_host(world: &World) -> String {
     let listener = TcpListener::bind("127.0.0.1:0").unwrap();
     let (url, root) = (format!("http://{}", listener.local_addr().unwrap()), world.path(""));
     std::thread::spawn(move || {
-        listener.incoming().flatten().for_each(|stream| answer_git(&stream, &root))
+        for stream in listener.incoming().flatten() {
+            let root = root.clone();
+            std::thread::spawn(move || answer_git(&stream, &root));
+        }
     });
     url
 }
 
-fn answer_git(mut stream: &TcpStream, root: &Path) {
+/// `None` if the client has gone.
+fn answer_git(mut stream: &TcpStream, root: &Path) -> Option<()> {
     let mut reader = BufReader::new(stream);
     let head: Vec<String> =
-        (&mut reader).lines().map(Result::unwrap).take_while(|line| !line.is_empty()).collect();
+        (&mut reader).lines().map_while(Result::ok).take_while(|line| !line.is_empty()).collect();
     let header = |name: &str| {
         head.iter().find_map(|line| line.strip_prefix(name)?.strip_prefix(": ")).unwrap_or_default()
     };
-    let request: Vec<&str> = head[0].split(' ').collect();
-    let (path, query) = request[1].split_once('?').unwrap_or((request[1], ""));
+    let request: Vec<&str> = head.first()?.split(' ').collect();
+    let (path, query) = request.get(1)?.split_once('?').unwrap_or((request[1], ""));
     let mut body = vec![0; header("Content-Length").parse().unwrap_or(0)];
-    reader.read_exact(&mut body).unwrap();
+    reader.read_exact(&mut body).ok()?;
     let mut backend = Command::new("git");
     backend
         .arg("http-backend")
@@ -111,7 +115,7 @@ fn answer_git(mut stream: &TcpStream, root: &Path) {
     let mut backend = backend.spawn().unwrap();
     backend.stdin.take().unwrap().write_all(&body).unwrap();
     let reply = backend.wait_with_output().unwrap().stdout;
-    stream.write_all(&[b"HTTP/1.1 200 OK\r\nConnection: close\r\n", &reply[..]].concat()).unwrap();
+    stream.write_all(&[b"HTTP/1.1 200 OK\r\nConnection: close\r\n", &reply[..]].concat()).ok()
 }
 
 /// A real S3 server over `<world>/s3`, with the bucket `bucket`. The world gets its loopback

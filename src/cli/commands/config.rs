@@ -56,6 +56,11 @@ pub fn run(args: Args, context: &Context<'_>) -> Result<Ending> {
         return Ok(ending);
     }
     for (setting, value) in values {
+        let is_too_large =
+            setting == Setting::LargeFiles && value.parse().is_ok_and(|it: u64| it > 100_000_000);
+        if is_change && is_too_large {
+            ui.warn("GitHub and GitLab refuse a file of over 100 MB, and all later entries would wait behind it");
+        }
         let readable = value
             .parse()
             .ok()

@@ -11,7 +11,7 @@ use crate::cli::{Context, Ending};
 #[derive(clap::Args)]
 #[command(after_help = example("annexlog fsck\nannexlog fsck --store usb"))]
 pub struct Args {
-    /// Check the large files in this store, in place of this replica
+    /// Check this store or remote instead: its large files, and the log of a hub on a path
     #[arg(long, value_name = "NAME")]
     store: Option<String>,
 }
@@ -21,7 +21,11 @@ pub fn run(args: Args, context: &Context<'_>) -> Result<Ending> {
     ui.json(&report)?;
     ui.summarise(report.repaired.iter().cloned()).iter().for_each(|line| ui.say(line));
     let log = if args.store.is_some() {
-        String::new()
+        if report.entries > 0 {
+            format!("{} and ", count(report.entries, "entry"))
+        } else {
+            String::new()
+        }
     } else {
         format!("{}, {} and ", count(report.entries, "entry"), count(report.blobs, "small file"))
     };
@@ -31,6 +35,9 @@ pub fn run(args: Args, context: &Context<'_>) -> Result<Ending> {
         (problems, _) => format!("{} left", count(problems, "problem")),
     };
     ui.say(format_args!("checked {log}{}: {verdict}", count(report.large_files, "large file")));
+    if let Some(remedy) = &report.log_unchecked {
+        ui.say(format_args!("its log was not checked: {remedy}"));
+    }
     ui.failures(&report.failures);
     Ok(Ending::done_if(report.failures.is_empty()))
 }

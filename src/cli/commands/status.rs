@@ -6,11 +6,11 @@ use crate::cli::reports::{
     ADD_A_STORE, INCLUDE, RENAME, change_lines, left_out_lines, namesakes_line, only_here_lines,
     skipped_line, tally,
 };
-use crate::cli::ui::Colour;
+use crate::cli::ui::{Colour, safe};
 use crate::cli::words::{ago, count, span, time};
 use crate::cli::{Context, Ending};
 use crate::model::Timestamp;
-use crate::replica::{Direction, Wait};
+use crate::replica::{Direction, Failing, Wait};
 
 /// Show what has changed, what conflicts, what is not yet pushed and what was skipped
 #[derive(clap::Args)]
@@ -23,6 +23,13 @@ fn wait_line(Wait { path, direction, detail, since }: &Wait, now: Timestamp) -> 
         Direction::Local => "its commit",
     };
     format!("  {path}: {change} has waited for {}: {detail}", span(now.saturating_sub(*since)))
+}
+
+fn failing_lines(Failing { error, hint, since, .. }: &Failing, now: Timestamp) -> [String; 2] {
+    [
+        format!("  failing since {} ({}): {}", time(*since), ago(*since, now), safe(error)),
+        format!("  {}", safe(hint)),
+    ]
 }
 
 pub fn run(_: Args, context: &Context<'_>) -> Result<Ending> {
@@ -98,6 +105,11 @@ pub fn run(_: Args, context: &Context<'_>) -> Result<Ending> {
             format!("last synced {}", ago(then, context.host.now()))
         });
         lines.push(format!("remote {}: {pushed}; {synced}", remote.name));
+        lines.extend(remote.failure.iter().flat_map(|it| failing_lines(it, context.host.now())));
+    }
+    for (store, failing) in status.stores.iter().filter_map(|it| Some((it, it.failure.as_ref()?))) {
+        lines.push(format!("store {}:", store.name));
+        lines.extend(failing_lines(failing, context.host.now()));
     }
     if status.remotes.is_empty() {
         lines.push("no remote; add one with `git remote add origin URL`".into());

@@ -1,10 +1,11 @@
-use anyhow::Result;
+use anyhow::{Context as _, Result};
 
 use crate::cli::help::example;
 use crate::cli::ui::safe;
 use crate::cli::words::count;
-use crate::cli::{Context, Ending};
+use crate::cli::{Context, Ending, WrongUsage};
 use crate::large::{StoreInfo, StoreKind};
+use crate::store::S3Service;
 
 /// Add, list or write off places that keep large files
 #[derive(clap::Args)]
@@ -26,6 +27,15 @@ enum StoreAction {
         name: String,
         /// A directory, ssh://[user@]host[:port]/path or s3://bucket/prefix
         location: String,
+        /// The URL of an S3 service other than Amazon's
+        #[arg(long, value_name = "URL")]
+        endpoint: Option<String>,
+        /// The bucket's region
+        #[arg(long, value_name = "NAME")]
+        region: Option<String>,
+        /// Take the keys from this profile in ~/.aws, and not from the environment
+        #[arg(long, value_name = "NAME")]
+        profile: Option<String>,
     },
     /// List the replicas and stores that the log knows
     #[command(after_help = example("annexlog store list"))]
@@ -64,8 +74,11 @@ fn describe(store: &StoreInfo, width: usize) -> String {
 pub fn run(args: Args, context: &Context<'_>) -> Result<Ending> {
     let (ui, replica) = (context.ui, context.replica()?);
     match args.action {
-        StoreAction::Add { name, location } => {
-            let location = context.location(&location)?;
+        StoreAction::Add { name, location, endpoint, region, profile } => {
+            let location = context
+                .location(&location)?
+                .at_service(S3Service { endpoint, region, profile })
+                .context(WrongUsage)?;
             ui.json(&replica.add_store(&name, &location)?)?;
             ui.say(format_args!(
                 "added the store {name} at {}; `annexlog sync` uses it",

@@ -118,7 +118,8 @@ pub fn run(args: Args, context: &Context<'_>) -> Result<Ending> {
     let mut signals = signal_hook::iterator::Signals::new([SIGINT, SIGTERM])?;
     // Its own, since workers print from other threads, and draw no bars between the lines.
     let ui = Arc::new(Ui::without_bars(context.ui.json, context.ui.verbosity));
-    let host = Host { progress: ui.progress(), ..context.host.clone() };
+    let mut host = Host { progress: ui.progress(), ..context.host.clone() };
+    host.access.link.is_unattended = true;
     let (clock, options) =
         (host.clone(), WatchOptions { interval: args.interval, settle: args.settle });
     let (adviser, in_a_row) = (context.replica()?, AtomicUsize::new(0));

@@ -8,12 +8,13 @@ use anyhow::{Context, Result, ensure};
 
 use super::history::{Blobs, History};
 use super::{Network, Place};
-use crate::branch::remote::Remote;
 use crate::branch::{
     BlobReader, Candidate, CommitId, NewCommits, ObjectId, ObjectKind, Pack, Repo,
 };
+use crate::branch::{Pace, Remote};
 use crate::folder::memory_disk::WriteBudget;
 use crate::model::{BlobId, Content, Entry, EntryId, Hash, Md5, Stored, json};
+use crate::os::Link;
 
 #[derive(Clone, Default)]
 pub struct Config {
@@ -108,29 +109,32 @@ impl Repo for MemoryRepo {
         Box::new(MemoryPack { repo: self.clone(), blobs: Mutex::default() })
     }
 
-    fn write_entry(
+    fn write_entries(
         &self,
         pack: Box<dyn Pack>,
         parent: CommitId,
-        entry: &Entry,
+        pieces: &mut [Entry],
         _: &str,
-    ) -> Result<EntryId> {
-        let text = json::encode(entry)?;
-        let decoded = json::decode(&text)?;
-        ensure!(decoded == *entry, "an entry changed on its way through JSON");
-        // As in git, only the pack's blobs travel with the commit. An ancestor must bring the rest.
-        let mut brought = Vec::new();
-        for version in entry.records.iter().filter_map(|record| record.version()) {
-            if let Stored::Blob(blob) = version.content.stored
-                && pack.holds(&blob.0)
-            {
-                brought.push(blob);
-            }
-        }
+    ) -> Result<Vec<EntryId>> {
+        // As in git, only the pack's blobs travel with a commit. An ancestor must bring the rest.
+        let blobs_of = |entry: &Entry| -> Vec<_> {
+            let stored = entry.records.iter().filter_map(|it| Some(it.version()?.content.stored));
+            stored
+                .filter_map(|it| if let Stored::Blob(blob) = it { Some(blob) } else { None })
+                .collect()
+        };
+        let new: Vec<_> =
+            pieces.iter().flat_map(blobs_of).filter(|blob| pack.holds(&blob.0)).collect();
         pack.finish()?;
         let mut history = self.history_to_write()?;
-        let blobs = brought.into_iter().map(|id| (id, history.blobs[&id].clone())).collect();
-        history.add(&[parent], &text, Some(decoded), blobs)
+        Entry::write_linked(pieces, |written, entry| {
+            let text = json::encode(entry)?;
+            let decoded = json::decode(&text)?;
+            ensure!(decoded == *entry, "an entry changed on its way through JSON");
+            let brought = blobs_of(entry).into_iter().filter(|blob| new.contains(blob));
+            let blobs = brought.map(|id| (id, history.blobs[&id].clone())).collect();
+            history.add(&[*written.last().unwrap_or(&parent)], &text, Some(decoded), blobs)
+        })
     }
 
     fn write_root(&self) -> Result<CommitId> {
@@ -154,7 +158,7 @@ impl Repo for MemoryRepo {
         self.place.history().remote_tips.get(remote).copied()
     }
 
-    fn fetch(&self, remote: &Remote) -> Result<()> {
+    fn fetch(&self, remote: &Remote, _: &Link) -> Result<()> {
         let place = self.reach(remote)?;
         let theirs = place.history();
         if theirs.tip == self.remote_tip(&remote.name) {
@@ -171,7 +175,7 @@ impl Repo for MemoryRepo {
         Ok(())
     }
 
-    fn push(&self, remote: &Remote, tip: CommitId) -> Result<()> {
+    fn push(&self, remote: &Remote, _: &Link, tip: CommitId, _: &mut Pace) -> Result<()> {
         let place = self.reach(remote)?;
         let (mut theirs, mut ours) = (place.history(), self.history_to_write()?);
         if let Some(old) = theirs.tip {

@@ -12,8 +12,8 @@ use super::database::MemoryDatabase;
 use super::repo::MemoryRepo;
 use super::store::MemoryStore;
 use super::{Network, Place};
+use crate::branch::Remote;
 use crate::branch::Repo;
-use crate::branch::remote::Remote;
 use crate::folder::Disk;
 use crate::folder::memory_disk::{MemoryDisk, Quirks};
 use crate::model::{Mtime, ReplicaId, Timestamp};
@@ -99,7 +99,8 @@ impl MemorySite {
     }
 
     pub fn add_remote(&self, name: &str, place: &Place) {
-        let remote = Remote { name: name.into(), url: place.url.clone().into() };
+        let remote =
+            Remote { name: name.into(), url: place.url.clone().into(), push_urls: Vec::new() };
         self.repo.config().remotes.push(remote);
     }
 

@@ -1,0 +1,64 @@
+//! Checks the log in a remote on this machine, and mends it from this replica's objects.
+
+use anyhow::Result;
+
+use super::report::FsckReport;
+use crate::branch::{Branch, Remote};
+use crate::error::Failure;
+use crate::os;
+use crate::replica::{OpenReplica, is_replica};
+
+impl OpenReplica {
+    /// Returns what to do, where the log is not for this replica to check.
+    pub(super) fn check_hub(
+        &self,
+        remote: &Remote,
+        report: &mut FsckReport,
+    ) -> Result<Option<String>> {
+        let (ours, name) = (self.git_branch()?, &remote.name);
+        let Some(git_dir) = ours.local_git_dir(remote) else {
+            return Ok(Some(format!(
+                "run `git fsck` in its repository, or ask its host to. If it is damaged, sync the replicas with \
+                 each other, put an empty repository in its place, and run `annexlog sync {name}` on each"
+            )));
+        };
+        if let Some(folder) =
+            git_dir.parent().filter(|dir| git_dir.ends_with(".git") && is_replica(dir))
+        {
+            return Ok(Some(format!(
+                "it is a replica, so run `annexlog fsck` in {}",
+                os::shown(folder)
+            )));
+        }
+        // Two of these must not write to the hub at once.
+        let _lock = os::Lock::exclusive(&git_dir.join("annexlog-fsck.lock"))?;
+        let damaged = Branch::open_hub(&git_dir)?.set_damage_aside()?;
+        report.repaired.extend(
+            damaged.iter().map(|file| format!("set the damaged git file {file} aside in {name}")),
+        );
+        let hub = Branch::open_hub(&git_dir)?;
+        if hub.tip().is_none()
+            && let Some(known) = ours.remote_tip(name).or(ours.tip())
+            && hub.has_damaged_tip()
+        {
+            hub.take_missing(known, &ours)?;
+            hub.move_tip(None, known)?;
+            report.repaired.push(format!("set the branch of {name} to where it last was seen"));
+        }
+        let Some(tip) = hub.tip() else { return Ok(None) };
+        let missing = hub.count_missing(&[tip])?;
+        let left = if missing == 0 { 0 } else { hub.take_missing(tip, &ours)? };
+        if missing > 0 && (left < missing || left == 0) {
+            report.repaired.push(format!("gave {name} git objects that it had lost"));
+        }
+        if left > 0 {
+            report.failures.push(Failure {
+                error: format!("{name} has lost git objects that this replica lacks too"),
+                hint: "run the same command on the replica that has pushed there last".into(),
+            });
+        } else {
+            report.entries = Branch::open_hub(&git_dir)?.count_entries(tip, None, usize::MAX)?;
+        }
+        Ok(None)
+    }
+}

@@ -1,0 +1,49 @@
+//! How the programs that reach other machines are run, so that none waits for ever.
+
+use std::os::unix::process::CommandExt;
+use std::process::Command;
+
+#[derive(Clone, Default)]
+pub struct Link {
+    /// A shell command that stands for `ssh`.
+    pub ssh_command: Option<String>,
+    /// The same from `GIT_SSH`, which counts only if there is no other.
+    pub ssh_program: Option<String>,
+    /// Git's `ssh.variant`.
+    pub ssh_variant: Option<String>,
+    /// Nobody is there to type a password.
+    pub is_unattended: bool,
+}
+
+impl Link {
+    /// The user's command, with keep-alives if it is known to take OpenSSH's options.
+    pub fn ssh(&self) -> String {
+        let command = self.ssh_command.as_deref().or(self.ssh_program.as_deref()).unwrap_or("ssh");
+        let program =
+            command.split_whitespace().next().unwrap_or_default().trim_matches(['\'', '"']);
+        let is_openssh = match self.ssh_variant.as_deref() {
+            None | Some("auto") => program.rsplit('/').next() == Some("ssh"),
+            Some(variant) => variant == "ssh",
+        };
+        let keep_alive = "-o ServerAliveInterval=15 -o ServerAliveCountMax=3";
+        match (is_openssh, self.is_unattended) {
+            (false, _) => command.into(),
+            (true, false) => format!("{command} {keep_alive}"),
+            (true, true) => format!("{command} {keep_alive} -o BatchMode=yes"),
+        }
+    }
+
+    /// For git or ssh. Unattended, it gets no terminal and no window to ask in.
+    pub fn prepare(&self, command: &mut Command) {
+        if self.is_unattended {
+            command.envs([
+                ("GIT_TERMINAL_PROMPT", "0"),
+                ("GIT_ASKPASS", ""),
+                ("GCM_INTERACTIVE", "never"),
+                ("SSH_ASKPASS_REQUIRE", "never"),
+            ]);
+            // SAFETY: it is one system call, which allocates nothing.
+            unsafe { command.pre_exec(|| Ok(rustix::process::setsid().map(drop)?)) };
+        }
+    }
+}

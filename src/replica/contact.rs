@@ -1,0 +1,90 @@
+//! What this replica remembers of its dealings with each remote and store. All of it may be lost.
+
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::handle::OpenReplica;
+use crate::branch::Pace;
+use crate::error::Failure;
+use crate::model::{Hash, Timestamp};
+
+/// A remote may be both, and fail as one alone.
+#[derive(Clone, Copy)]
+pub enum Role {
+    Remote,
+    Store,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Failing {
+    pub error: String,
+    pub hint: String,
+    /// The first failure after the last success, and the latest.
+    pub since: Timestamp,
+    pub last: Timestamp,
+}
+
+fn file_of(what: &str, name: &str) -> String {
+    format!("{what}-{:.16}", Hash::of(name.as_bytes()))
+}
+
+impl Role {
+    fn file_of(self, name: &str) -> String {
+        file_of(
+            match self {
+                Self::Remote => "failing-remote",
+                Self::Store => "failing-store",
+            },
+            name,
+        )
+    }
+}
+
+impl OpenReplica {
+    fn recall<T: DeserializeOwned>(&self, file: &str) -> Option<T> {
+        serde_json::from_slice(&self.site().cache().read(file).ok()??).ok()
+    }
+
+    fn remember(&self, file: &str, value: &impl Serialize) {
+        if let Ok(bytes) = serde_json::to_vec(value) {
+            let _ = self.site().cache().overwrite(file, &bytes);
+        }
+    }
+
+    pub fn note_synced(&self, remote: &str) {
+        self.remember(&file_of("synced", remote), &self.host().now());
+    }
+
+    pub fn last_synced(&self, remote: &str) -> Option<Timestamp> {
+        self.recall(&file_of("synced", remote))
+    }
+
+    pub fn failing(&self, role: Role, name: &str) -> Option<Failing> {
+        self.recall(&role.file_of(name))
+    }
+
+    /// `None` is a success.
+    pub fn note_outcome(&self, role: Role, name: &str, failure: Option<&Failure>) {
+        let (before, last) = (self.failing(role, name), self.host().now());
+        match failure.cloned() {
+            Some(Failure { error, hint }) => {
+                let since = before.map_or(last, |before| before.since);
+                self.remember(&role.file_of(name), &Failing { error, hint, since, last });
+            }
+            None if before.is_some() => drop(self.site().cache().remove(&role.file_of(name))),
+            None => {}
+        }
+    }
+
+    /// Runs a push with what earlier ones have shown, and keeps what this one shows.
+    pub fn at_pace<T>(&self, remote: &str, push: impl FnOnce(&mut Pace) -> T) -> T {
+        let file = file_of("pace", remote);
+        let before: Pace = self.recall(&file).unwrap_or_default();
+        let mut pace = before;
+        let outcome = push(&mut pace);
+        if pace != before {
+            self.remember(&file, &pace);
+        }
+        outcome
+    }
+}
