@@ -6,7 +6,7 @@ use super::contest::Contest;
 use super::lineage::Asker;
 use super::text_merge::Merger;
 use super::walk::walk;
-use crate::line_merge::Clashes;
+use crate::line_merge::{Budget, Clashes};
 use crate::model::{Record, Removal, RepoPath};
 use crate::state::Snapshot;
 
@@ -34,7 +34,10 @@ fn is_mergeable(snapshot: &Snapshot, contest: &Contest) -> Result<bool> {
     if rivals.iter().chain(&contest.shown).any(|live| live.version.content.size > MOST_BYTES) {
         return Ok(false);
     }
-    Ok(Merger::new(snapshot, contest, Asker::Sync)?.merge(&rivals, Clashes::KeepInsertions).is_ok())
+    Ok(Merger::new(snapshot, contest, Asker::Sync)?
+        .within(Budget::tenth())
+        .merge(&rivals, Clashes::KeepInsertions)
+        .is_ok())
 }
 
 /// Counts the copies that are there, and the entries by which users have lately settled others.

@@ -37,6 +37,8 @@ struct Member {
 pub(super) struct Lineage {
     members: Vec<Member>,
     by_id: HashMap<VersionId, Node>,
+    /// The edits in each merge that an undo has parted, with what it put in the file's place.
+    parted: Vec<(Vec<Node>, Node)>,
 }
 
 type SlotKey = (Option<DirId>, Name);
@@ -48,8 +50,9 @@ struct Tracer<'a> {
     lineage: Lineage,
     open: HashMap<SlotKey, Nodes>,
     renamed_to: HashMap<VersionId, SlotKey>,
-    /// The first version that was created with each content, and the last that had it.
-    created_as: HashMap<Hash, Node>,
+    /// The first version that was created with each content, since a user last vacated the name.
+    created_as: HashMap<SlotKey, HashMap<Hash, Node>>,
+    /// The last version that had each content.
     last_with: HashMap<Hash, Node>,
 }
 
@@ -78,19 +81,25 @@ impl Tracer<'_> {
         let Some(was) = self.node_of(was) else { return Vec::new() };
         let look = |node: &Node| self.lineage.members[*node].version.look();
         let open = self.open.entry(key.clone()).or_default();
-        let twins = open.extract_if(.., |node| look(node) == look(&was));
+        // A merge must not pass for an edit of what its undo has restored.
+        let is_restored = |node: &Node| self.lineage.parted.iter().any(|(_, it)| it == node);
+        let twins = open
+            .extract_if(.., |node| *node == was || look(node) == look(&was) && !is_restored(node));
         Nodes::from_iter(twins.chain([was])).into_iter().collect()
     }
 
     /// For a version that names no parent. Equal files that were created apart are one start.
-    fn parents_of_new(&mut self, blake3: Hash, is_undo: bool) -> Vec<Node> {
-        let earlier = match (is_undo, self.asker) {
-            (true, Asker::Sync) => None,
-            (true, Asker::User) => self.last_with.get(&blake3).copied(),
-            (false, _) => {
-                let own = self.lineage.members.len();
-                Some(*self.created_as.entry(blake3).or_insert(own)).filter(|first| *first != own)
+    fn parents_of_new(&mut self, record: &Record, blake3: Hash, is_undo: bool) -> Vec<Node> {
+        let earlier = match record {
+            _ if is_undo => {
+                self.last_with.get(&blake3).copied().filter(|_| self.asker == Asker::User)
             }
+            Record::NewFile { at, .. } => {
+                let (own, key) = (self.lineage.members.len(), self.key(at, None));
+                let first = *self.created_as.entry(key).or_default().entry(blake3).or_insert(own);
+                Some(first).filter(|first| *first != own)
+            }
+            _ => None,
         };
         earlier.into_iter().collect()
     }
@@ -101,7 +110,10 @@ impl Tracer<'_> {
             return effect.settled.extend(self.node_of(*was));
         }
         let closed = self.close(&key, record.was());
-        let Some(version) = record.version() else { return };
+        let Some(version) = record.version() else {
+            self.created_as.remove(&self.key(record.place(), None));
+            return;
+        };
         let parents = match record {
             Record::Copied(copy) if copy.rename => {
                 let moved = self.open.remove(&self.key(&copy.from, copy.source));
@@ -111,7 +123,7 @@ impl Tracer<'_> {
             }
             Record::Copied(copy) => self.node_of(copy.source).into_iter().collect(),
             Record::Modified { was: Some(_), .. } => closed,
-            _ => self.parents_of_new(version.content.blake3, is_undo),
+            _ => self.parents_of_new(record, version.content.blake3, is_undo),
         };
         let node = self.lineage.add(*version, parents);
         self.open.entry(key).or_default().insert(node);
@@ -134,6 +146,28 @@ impl Tracer<'_> {
         }
     }
 
+    /// An undo has brought back a file and its copies. That is no edit of what had joined them, or
+    /// the next merge would take the copies' lines for deleted.
+    fn note_parting(&mut self, restored: Node) {
+        let member = &mut self.lineage.members[restored];
+        let earlier = self.last_with.get(&member.version.content.blake3).copied();
+        let earlier = earlier.filter(|_| self.asker == Asker::User).into_iter().collect();
+        let joined = Nodes::from_iter(std::mem::replace(&mut member.parents, earlier));
+        self.lineage.parted.push((self.lineage.edits_in(&joined), restored));
+    }
+
+    /// A merge that a peer has made too, and that comes after its undo, counts as what that has left.
+    fn note_if_undone(&mut self, node: Node) {
+        let lineage = &mut self.lineage;
+        if lineage.members[node].is_automatic && !lineage.parted.is_empty() {
+            let edits = lineage.edits_in(&[node].into());
+            let undone = lineage.parted.iter().rfind(|(parted, _)| *parted == edits);
+            lineage
+                .by_id
+                .extend(undone.map(|(_, restored)| (lineage.members[node].version.id, *restored)));
+        }
+    }
+
     fn take_entry(&mut self, entry: &Entry, was_undone: bool) {
         let (is_undo, first_new) = (undone_by(entry).is_some(), self.lineage.members.len());
         let mut effects: BTreeMap<SlotKey, Effect> = BTreeMap::new();
@@ -142,14 +176,13 @@ impl Tracer<'_> {
             self.take_record(record, is_undo, effect);
         }
         for (key, Effect { edit, has_creation, settled }) in effects {
-            match edit.map(|edit| &mut self.lineage.members[edit]) {
-                Some(edit) if is_undo && has_creation && self.asker == Asker::User => {
-                    let earlier = self.last_with.get(&edit.version.content.blake3);
-                    edit.parents = earlier.copied().into_iter().collect();
-                }
+            match edit {
+                Some(edit) if is_undo && has_creation => self.note_parting(edit),
                 Some(edit) => {
-                    edit.parents.extend(settled.iter().filter(|node| **node < first_new));
-                    edit.is_automatic = entry.is_automatic() && self.asker == Asker::Sync;
+                    let member = &mut self.lineage.members[edit];
+                    member.parents.extend(settled.iter().filter(|node| **node < first_new));
+                    member.is_automatic = entry.is_automatic();
+                    self.note_if_undone(edit);
                 }
                 None if is_undo || was_undone || has_creation => {}
                 None => self.note_rejection(&key, &settled),
@@ -171,6 +204,10 @@ impl Lineage {
         for (timed, entry) in entries.iter().rev() {
             let commit = format!("{:.12}", entry.first_piece().unwrap_or(timed.id));
             tracer.take_entry(entry, undone.contains(&*commit));
+        }
+        // A user's merge may refuse what an automatic one has joined, so it never takes one apart.
+        if asker == Asker::User {
+            tracer.lineage.members.iter_mut().for_each(|member| member.is_automatic = false);
         }
         Ok(tracer.lineage)
     }

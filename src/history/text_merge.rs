@@ -62,6 +62,10 @@ impl<'a> Merger<'a> {
         })
     }
 
+    pub(super) fn within(self, budget: Budget) -> Self {
+        Self { budget, ..self }
+    }
+
     fn spend(&mut self, bytes: usize) -> Result<()> {
         Ok(self.budget.spend(LEAST_COST + bytes / BYTES_FOR_A_LINE)?)
     }

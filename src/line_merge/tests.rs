@@ -91,7 +91,12 @@ fn long_texts_merge_where_little_differs_and_are_given_up_where_much_does() {
     let base = noise();
     let found = merged([&base, &[b"x\n", &*base].concat(), &[&*base, b"y\n"].concat()]);
     assert!(found == Ok([b"x\n", &*base, b"y\n"].concat()));
-    assert_eq!(merged([&base, &noise(), &noise()]), Err(TooLong));
+    let mut shorter = || noise()[..120_000].to_vec();
+    assert_eq!(merged([&shorter(), &shorter(), &shorter()]), Err(TooLong));
+    let numbers = |first: u32| -> Vec<u8> {
+        (first..first + 310_000).flat_map(|n| format!("{n}\n").into_bytes()).collect()
+    };
+    assert_eq!(merged([&numbers(0), &numbers(1), &numbers(2)]), Err(TooLong));
 }
 
 #[test]

@@ -1,5 +1,6 @@
 //! The merge itself. As in git, two edits that touch count as overlapping.
 
+use std::collections::HashMap;
 use std::fmt;
 use std::ops::Range;
 
@@ -49,6 +50,10 @@ impl Default for Budget {
 }
 
 impl Budget {
+    pub fn tenth() -> Self {
+        Self(MOST_LINES_COMPARED / 10)
+    }
+
     pub fn spend(&mut self, lines: usize) -> Result<(), Unmergeable> {
         self.0 = self.0.checked_sub(lines).ok_or(Unmergeable::TooLong)?;
         Ok(())
@@ -94,12 +99,25 @@ fn span(range: &Range<u32>) -> Range<usize> {
     range.start as usize..range.end as usize
 }
 
+/// The comparison takes the square of each stretch of `own` that has only lines of which `other` has
+/// very many, or none. It comes to what comparing so many ordinary lines would take.
+fn cost_of_repetition(own: &[Token], other: &[Token]) -> usize {
+    let mut counts: HashMap<u32, usize> = HashMap::new();
+    other.iter().for_each(|token| *counts.entry(token.0).or_default() += 1);
+    let many = (own.len().min(other.len()).isqrt() / 2).min(512);
+    let stretches = own.split(|token| counts.get(&token.0).is_some_and(|count| *count < many));
+    let shared = |stretch: &[Token]| stretch.iter().filter(|it| counts.contains_key(&it.0)).count();
+    stretches.map(|stretch| shared(stretch) * stretch.len()).sum::<usize>() / 8000
+}
+
 fn compare(old: &Numbered, new: &Numbered, budget: &mut Budget) -> Result<Vec<Hunk>, Unmergeable> {
     let (before, after) = (old.tokens.clone(), new.tokens.clone());
     let same_start = before.iter().zip(&after).take_while(|(a, b)| a == b).count();
     let ends = before[same_start..].iter().rev().zip(after[same_start..].iter().rev());
     let same_end = ends.take_while(|(a, b)| a == b).count();
-    budget.spend(before.len() + after.len() - 2 * (same_start + same_end))?;
+    let [was, is] = [&before, &after].map(|all| &all[same_start..all.len() - same_end]);
+    budget.spend(was.len() + is.len())?;
+    budget.spend(cost_of_repetition(was, is) + cost_of_repetition(is, was))?;
     let distinct = before.iter().chain(&after).map(|token| token.0 + 1).max().unwrap_or(0);
     let mut diff = Diff::default();
     diff.compute_with(Algorithm::Myers, &before, &after, distinct);

@@ -7,6 +7,18 @@ use super::patch::Difference;
 use crate::history::{ConflictCopy, conflicts};
 use crate::replica::OpenReplica;
 
+/// From the first line that differs to the last. The diff takes up to the square of it.
+const MOST_LINES: usize = 20_000;
+
+fn are_far_apart(old: &[u8], new: &[u8]) -> bool {
+    let start = old.iter().zip(new).take_while(|(a, b)| a == b).count();
+    let (old, new) = (&old[start..], &new[start..]);
+    let end = old.iter().rev().zip(new.iter().rev()).take_while(|(a, b)| a == b).count();
+    let lines =
+        |text: &[u8]| text[..text.len() - end].iter().filter(|byte| **byte == b'\n').count();
+    lines(old) + lines(new) > MOST_LINES
+}
+
 #[derive(Debug, Serialize)]
 pub struct ConflictDiff {
     #[serde(flatten)]
@@ -29,7 +41,11 @@ impl OpenReplica {
                 } else {
                     let before = kept.map(|kept| contents.read(&kept)).transpose()?;
                     let old = before.as_deref().map(|bytes| (&conflict.path, bytes));
-                    Difference::between(old, Some((&conflict.copy, &contents.read(&lost)?)))
+                    let after = contents.read(&lost)?;
+                    match are_far_apart(before.as_deref().unwrap_or_default(), &after) {
+                        true => Difference::BINARY,
+                        false => Difference::between(old, Some((&conflict.copy, &after))),
+                    }
                 };
                 Ok(ConflictDiff { conflict, difference })
             };

@@ -116,6 +116,56 @@ fn undo_takes_a_merge_back_for_good_and_resolve_can_still_make_it() {
 }
 
 #[test]
+fn an_undo_that_crosses_a_peers_work_loses_no_line() {
+    let own_merge =
+        "git -C ../desktop branch own annexlog~2; git fetch -q ../desktop own:refs/remotes/peer/annexlog; git remote remove origin
+        annexlog sync; git remote add origin ../hub.git";
+    for (before_undo, after_undo, expected) in [
+        (
+            "true",
+            "sed -i s/5/five/ a.md",
+            ["1 2 3 4 5 6 7 eight 9", "1 two 3 4 five 6 7 8 9"].as_slice(),
+        ),
+        (
+            "annexlog sync",
+            "sed -i s/5/five/ a.md",
+            &["1 2 3 4 5 6 7 eight 9", "1 two 3 4 5 6 7 8 9", "1 two 3 4 five 6 7 eight 9"],
+        ),
+        ("true", own_merge, &["1 2 3 4 5 6 7 eight 9", "1 two 3 4 5 6 7 8 9"]),
+    ] {
+        let world = World::new();
+        let (laptop, desktop) = pair(&world);
+        laptop.sh("sed -i s/2/two/ a.md; annexlog sync");
+        desktop.sh("sed -i s/8/eight/ a.md; annexlog sync");
+        laptop
+            .sh(&format!("{before_undo}; annexlog -C ../desktop undo; sleep 0.002; {after_undo}"));
+        converge(&[&desktop, &laptop]);
+        let mut found: Vec<_> =
+            texts(&laptop).iter().map(|it| it.split_once('=').unwrap().1.to_owned()).collect();
+        found.sort();
+        assert_eq!(found, expected, "{after_undo}");
+        laptop.ok("resolve a.md --merge");
+        assert!(laptop.read("a.md").contains("two") && laptop.read("a.md").contains("eight"));
+    }
+}
+
+#[test]
+fn a_file_that_is_made_again_as_it_began_is_another_file() {
+    let world = World::new();
+    let (laptop, desktop) = pair(&world);
+    laptop.sh("cp a.md ../first; sed -i /3/d a.md");
+    converge(&[&laptop, &desktop]);
+    let tree = race(
+        &laptop,
+        "rm a.md; annexlog commit; cp ../first a.md",
+        &desktop,
+        "sed -i s/9/nine/ a.md",
+    );
+    assert_eq!(tree.len(), 2);
+    assert!(tree.iter().any(|item| item.ends_with(NINE)));
+}
+
+#[test]
 fn a_line_that_was_taken_back_or_rejected_does_not_return() {
     let settlements = [
         ("annexlog resolve a --merge", "s/two/2/;", "1 2 3 4 five 6 7 eight 9"),
