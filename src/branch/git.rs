@@ -108,8 +108,11 @@ impl Git {
         args: impl IntoIterator<Item = S>,
     ) -> Result<Vec<u8>> {
         let mut command = self.command();
+        if link.has_read_environment {
+            command.env("GIT_SSH_COMMAND", link.ssh());
+        }
         // We read what it says.
-        command.env("GIT_SSH_COMMAND", link.ssh()).env("LANGUAGE", "en").env("LC_MESSAGES", "C");
+        command.env("LANGUAGE", "en").env("LC_MESSAGES", "C");
         link.prepare(&mut command);
         let child = start(&mut command, args)?;
         let watchdog = Watchdog::over(child.id(), PATIENCE, !link.is_unattended)?;

@@ -78,14 +78,7 @@ impl Branch {
             arguments.push(format!("--receive-pack=git -c {SYNC_EVERYTHING} receive-pack"));
         }
         arguments.extend(["--".into(), remote.name.clone(), format!("{commit}:{REF}")]);
-        let before = self.remote_tip(&remote.name);
-        if let Err(error) = self.git().run_over(link, arguments) {
-            // Git moves the ref as soon as one of several URLs has taken the push.
-            if let Some(before) = before.filter(|_| remote.has_other_targets()) {
-                self.force_ref(&tracking_ref(&remote.name), before)?;
-            }
-            return Err(error);
-        }
+        self.git().run_over(link, arguments)?;
         // Git syncs files, and never the directories that name them.
         for git_dir in targets {
             os::if_found(os::durable::sync_path(&git_dir.join("refs/heads")))?;

@@ -36,6 +36,7 @@ fn access_from_environment() -> Access {
             ssh_command: set("GIT_SSH_COMMAND"),
             ssh_program: set("GIT_SSH").as_deref().map(for_shell),
             ssh_variant: set("GIT_SSH_VARIANT"),
+            has_read_environment: true,
             is_unattended: false,
         },
         home: std::env::home_dir(),

@@ -11,6 +11,8 @@ pub struct Link {
     pub ssh_program: Option<String>,
     /// Git's `ssh.variant`.
     pub ssh_variant: Option<String>,
+    /// If not, as in the library, git may know of an ssh that we do not.
+    pub has_read_environment: bool,
     /// Nobody is there to type a password.
     pub is_unattended: bool,
 }
