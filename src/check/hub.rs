@@ -16,10 +16,12 @@ impl OpenReplica {
         report: &mut FsckReport,
     ) -> Result<Option<String>> {
         let (ours, name) = (self.git_branch()?, &remote.name);
+        let replace = format!(
+            "sync the replicas with each other, put an empty repository in its place, and run `annexlog sync {name}` on each"
+        );
         let Some(git_dir) = ours.local_git_dir(remote) else {
             return Ok(Some(format!(
-                "run `git fsck` in its repository, or ask its host to. If it is damaged, sync the replicas with \
-                 each other, put an empty repository in its place, and run `annexlog sync {name}` on each"
+                "run `git fsck` in its repository, or ask its host to. If it is damaged, {replace}"
             )));
         };
         if let Some(folder) =
@@ -45,7 +47,17 @@ impl OpenReplica {
             hub.move_tip(None, known)?;
             report.repaired.push(format!("set the branch of {name} to where it last was seen"));
         }
-        let Some(tip) = hub.tip() else { return Ok(None) };
+        let ask_git = |report: &mut FsckReport| {
+            let check =
+                ["--git-dir", ".", "fsck", "--connectivity-only", "--no-dangling", "--no-reflogs"];
+            let failure =
+                |error| Failure::new(format_args!("git cannot use {name}"), &error, &replace);
+            report.failures.extend(hub.git().run(check).err().map(failure));
+        };
+        let Some(tip) = hub.tip() else {
+            ask_git(report);
+            return Ok(None);
+        };
         let missing = hub.count_missing(&[tip])?;
         let left = if missing == 0 { 0 } else { hub.take_missing(tip, &ours)? };
         if missing > 0 && (left < missing || left == 0) {
@@ -57,6 +69,7 @@ impl OpenReplica {
                 hint: "run the same command on the replica that has pushed there last".into(),
             });
         } else {
+            ask_git(report);
             report.entries = Branch::open_hub(&git_dir)?.count_entries(tip, None, usize::MAX)?;
         }
         Ok(None)

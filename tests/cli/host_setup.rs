@@ -148,6 +148,14 @@ fn fsck_mends_a_hub_on_a_path_and_says_what_to_do_for_another() {
         converge(&[&desktop, &laptop]);
         world.top().git("-C hub.git fsck");
     }
+    for file in ["HEAD", "packed-refs"] {
+        let world = World::new();
+        let (laptop, _) = world.pair(&[("a", "0")]);
+        laptop.sh(&format!(
+            "git -C ../hub.git pack-refs --all; head -c 100 /dev/zero > ../hub.git/{file}"
+        ));
+        laptop.fails("fsck --store origin");
+    }
     let world = World::new();
     stand_in_ssh(&world, "");
     let said = world
