@@ -59,8 +59,9 @@ impl Complaint {
             "failed to lock",
         ]);
         let is_refused = self.mentions(&["[remote rejected]"]);
-        let is_size =
-            self.mentions(&["exceed", "too large", "too big", "larger than", "size limit"]);
+        let is_size = self.mentions(&["too large", "too big", "larger than", "size limit"])
+            || self.mentions(&["exceed"])
+                && self.mentions(&["size", "bytes", "kb", "kib", "mb ", "mib", "gb", "gib"]);
         match () {
             () if is_race => PushFailure::Other,
             () if self.mentions(&["maximum allowed size", "http 413", "error: 413"]) => {

@@ -2,14 +2,15 @@
 
 use std::fmt;
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use serde::{Deserialize, Serialize};
 
 use super::complaint::{Complaint, PushFailure};
 use super::git::SYNC_EVERYTHING;
 use super::git_config::Remote;
 use super::parcel::{Packer, Parcel};
-use super::refs::tracking_ref;
+use super::refs::{SENT, tracking_ref};
+use super::url::without_password;
 use super::{Branch, CommitId, REF};
 use crate::error::{cause_of, with_hint};
 use crate::model::{Hash, Record, Stored};
@@ -17,7 +18,7 @@ use crate::os::{self, Link};
 
 /// Well within what hosts take, and little to send again after a break.
 const USUAL_LIMIT: u64 = 128 << 20;
-/// A smaller push that breaks off has not done so for its size.
+/// A smaller push that breaks off has not done so for its size, and costs little to try again.
 const LEAST_SUSPECT: u64 = 512 << 10;
 
 /// What earlier pushes to a remote have shown.
@@ -39,6 +40,7 @@ impl Default for Pace {
 #[derive(Debug)]
 pub struct Refused {
     pub commit: CommitId,
+    pub is_for_size: bool,
     /// It is the entry's list of records that is too large, and no file.
     pub is_too_long: bool,
     what: String,
@@ -52,12 +54,21 @@ impl fmt::Display for Refused {
 
 impl std::error::Error for Refused {}
 
+/// One URL that a push goes to.
+struct Target<'a> {
+    remote: &'a Remote,
+    url: &'a [u8],
+    /// What git is to call it.
+    name: &'a [u8],
+    /// Holds what it has, as far as we know.
+    tracking: String,
+}
+
 impl Branch {
     /// Never forced. On this machine, what it has pushed is durable on return.
-    fn send(&self, remote: &Remote, link: &Link, commit: CommitId) -> Result<()> {
-        let targets: Vec<_> =
-            remote.push_urls.iter().filter_map(|url| self.git_dir_at(url)).collect();
-        for git_dir in &targets {
+    fn send(&self, target: &Target<'_>, link: &Link, commit: CommitId) -> Result<()> {
+        let local = self.git_dir_at(target.url);
+        if let Some(git_dir) = &local {
             os::clear_stale_git_lock(&git_dir.join(format!("{REF}.lock")));
             // A bare repository whose HEAD is our branch locks that too.
             if !git_dir.ends_with(".git") {
@@ -72,21 +83,26 @@ impl Branch {
         let mut arguments: Vec<String> = options.split_whitespace().map(String::from).collect();
         // Git passes none of our settings on to the receiving side. A host may allow no other
         // command than the usual one, so there it is left to the hub's own settings.
-        if targets.len() == remote.push_urls.len()
-            && self.git_setting(&format!("remote.{}.receivepack", remote.name)).is_none()
-        {
-            arguments.push(format!("--receive-pack=git -c {SYNC_EVERYTHING} receive-pack"));
-        }
-        arguments.extend(["--".into(), remote.name.clone(), format!("{commit}:{REF}")]);
-        self.git().run_over(link, arguments)?;
+        let own = self.git_setting(&format!("remote.{}.receivepack", target.remote.name));
+        let durable = || local.as_ref().map(|_| format!("git -c {SYNC_EVERYTHING} receive-pack"));
+        arguments.extend(own.or_else(durable).map(|command| format!("--receive-pack={command}")));
+        let refspec = format!("{commit}:{REF}");
+        let ending = [b"--", target.name, refspec.as_bytes()];
+        let arguments = arguments.iter().map(String::as_bytes).chain(ending);
+        self.git().run_over(link, arguments.map(os::path_of))?;
         // Git syncs files, and never the directories that name them.
-        for git_dir in targets {
+        if let Some(git_dir) = local {
             os::if_found(os::durable::sync_path(&git_dir.join("refs/heads")))?;
         }
-        if self.remote_tip(&remote.name) != Some(commit) {
-            self.force_ref(&tracking_ref(&remote.name), commit)?;
+        self.note_at(&target.tracking, commit)
+    }
+
+    fn note_at(&self, tracking: &str, commit: CommitId) -> Result<()> {
+        if self.read_ref(tracking) == Some(commit) {
+            Ok(())
+        } else {
+            self.force_ref(tracking, commit)
         }
-        Ok(())
     }
 
     /// The files that the host names, or else the largest in the parcel.
@@ -132,26 +148,76 @@ impl Branch {
             }
             None => "the branch".into(),
         };
-        let is_too_long = said.of_push() == PushFailure::TooLarge && !parcel.is_carrier;
-        let refused = Refused { commit, is_too_long, what: format!("it refuses {what}: {said}") };
+        let is_for_size = said.of_push() == PushFailure::TooLarge;
+        let is_too_long = is_for_size && !parcel.is_carrier;
+        let refused = Refused {
+            commit,
+            is_for_size,
+            is_too_long,
+            what: format!("it refuses {what}: {said}"),
+        };
         with_hint(
             refused.into(),
             "no later entry can go there before that one; have the host allow it and run `annexlog sync`, or add another remote. Nothing is lost here",
         )
     }
 
-    /// Each part that has arrived stays there, whatever becomes of the next.
+    /// No fetch says what such a URL has, so it is asked.
+    fn push_elsewhere(
+        &self,
+        remote: &Remote,
+        url: &[u8],
+        link: &Link,
+        tip: CommitId,
+        pace: &mut Pace,
+    ) -> Result<()> {
+        let tracking = format!("{SENT}{:.16}", Hash::of(url));
+        let target = Target { remote, url, name: url, tracking };
+        let question = [b"ls-remote", &b"--"[..], url, REF.as_bytes()].map(os::path_of);
+        let listed = self.git().run_over(link, question)?;
+        let listed = String::from_utf8_lossy(&listed);
+        let theirs = listed.lines().find_map(|line| line.strip_suffix(REF)?.trim().parse().ok());
+        match theirs {
+            Some(theirs) if !self.has_commit(theirs) => self.send(&target, link, tip),
+            Some(theirs) if self.count_entries(tip, Some(theirs), 1)? == 0 => Ok(()),
+            _ => self.push_in_parts(&target, link, (tip, theirs), pace),
+        }
+    }
+
     pub fn push(&self, remote: &Remote, link: &Link, tip: CommitId, pace: &mut Pace) -> Result<()> {
+        let tracking = tracking_ref(&remote.name);
+        if remote.push_urls.iter().all(|url| *url == remote.url) {
+            let target =
+                Target { remote, url: &remote.url, name: remote.name.as_bytes(), tracking };
+            return self.push_in_parts(&target, link, (tip, self.remote_tip(&remote.name)), pace);
+        }
+        let mut outcome = Ok(());
+        for url in &remote.push_urls {
+            let shown = || format!("at {}", without_password(&String::from_utf8_lossy(url)));
+            outcome =
+                outcome.and(self.push_elsewhere(remote, url, link, tip, pace).with_context(shown));
+        }
+        outcome.and_then(|()| self.note_at(&tracking, tip))
+    }
+
+    /// Each part that has arrived stays there, whatever becomes of the next.
+    fn push_in_parts(
+        &self,
+        target: &Target<'_>,
+        link: &Link,
+        (tip, mut theirs): (CommitId, Option<CommitId>),
+        pace: &mut Pace,
+    ) -> Result<()> {
+        if theirs.map_or(Ok(0), |theirs| self.count_entries(theirs, Some(tip), 1))? > 0 {
+            // Git refuses this before it sends anything.
+            return self.send(target, link, tip);
+        }
         let (mut packer, mut limit) = (Packer::new(self, tip), pace.limit);
         let mut most_commits = if pace.is_refused { 1 } else { usize::MAX };
         loop {
-            let theirs = self.remote_tip(&remote.name);
-            if theirs.map_or(Ok(0), |theirs| self.count_entries(theirs, Some(tip), 1))? > 0 {
-                // Git refuses this before it sends anything.
-                return self.send(remote, link, tip);
-            }
             let parcel = packer.next(theirs, limit, most_commits)?;
-            let Err(error) = self.send(remote, link, parcel.commit) else {
+            let Err(error) = self.send(target, link, parcel.commit) else {
+                theirs = Some(parcel.commit);
                 most_commits = most_commits.saturating_mul(2);
                 if pace.is_refused {
                     (*pace, limit) = (Pace::default(), USUAL_LIMIT);
@@ -164,7 +230,8 @@ impl Branch {
             let Some(said) = cause_of::<Complaint>(&error) else { return Err(error) };
             match said.of_push() {
                 PushFailure::TooLarge if parcel.can_shrink() => {
-                    (limit, pace.limit) = (parcel.weight / 2, parcel.weight / 2);
+                    limit = parcel.weight / 2;
+                    pace.limit = limit.max(LEAST_SUSPECT / 2);
                 }
                 PushFailure::CutOff if parcel.can_shrink() && parcel.weight >= LEAST_SUSPECT => {
                     limit = parcel.weight / 2;
@@ -172,7 +239,7 @@ impl Branch {
                 // What it takes on the way to the one that it refuses need not be sent again.
                 PushFailure::Refused if parcel.commits.len() > 1 => most_commits = 1,
                 PushFailure::TooLarge | PushFailure::Refused => {
-                    pace.is_refused = true;
+                    *pace = Pace { limit, is_refused: true };
                     return Err(self.refusal(&parcel, said));
                 }
                 PushFailure::CutOff | PushFailure::Other => return Err(error),

@@ -9,6 +9,9 @@ use crate::os;
 /// Keeps a history that a peer pushed here and that we could not accept.
 const REFUSED: &str = "refs/annexlog/refused/";
 
+/// What each push URL has that no fetch reads.
+pub(super) const SENT: &str = "refs/annexlog/sent/";
+
 /// A history to take in.
 pub struct Candidate {
     pub tip: CommitId,
@@ -75,6 +78,11 @@ impl Branch {
             }
             other => other.map(|_| true).context("cannot move the annexlog branch"),
         }
+    }
+
+    pub fn sent_tips(&self) -> Result<Vec<CommitId>> {
+        let refs = self.repo.references_glob(&format!("{SENT}*"))?;
+        Ok(refs.flatten().filter_map(|it| it.target()).map(commit_id).collect())
     }
 
     pub fn keep_refused(&self, tip: CommitId) -> Result<()> {

@@ -104,7 +104,13 @@ impl OpenReplica {
         let mut note = |name: &str, id, is_far: bool, opened: Result<Option<Holder>>| match opened {
             Ok(holder) => found.extend(holder.map(|holder| (is_far, holder))),
             Err(error) => {
-                let hint = "if it is a disk, plug it in; `annexlog store dead NAME` writes off one that is lost";
+                let first = if is_far {
+                    "check the connection and the keys"
+                } else {
+                    "if it is a disk, plug it in"
+                };
+                let hint =
+                    format!("{first}; `annexlog store dead NAME` writes off one that is lost");
                 reach.unreachable.push(Unreachable {
                     name: name.into(),
                     id,

@@ -4,9 +4,11 @@ use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
 use super::handle::OpenReplica;
-use crate::branch::Pace;
+use crate::branch::{CommitId, Pace};
 use crate::error::Failure;
 use crate::model::{Hash, Timestamp};
+
+const LAST_PUSHED: &str = "last-pushed";
 
 /// A remote may be both, and fail as one alone.
 #[derive(Clone, Copy)]
@@ -53,6 +55,15 @@ impl OpenReplica {
 
     pub fn note_synced(&self, remote: &str) {
         self.remember(&file_of("synced", remote), &self.host().now());
+    }
+
+    /// It outlasts the remote, and its tracking ref.
+    pub fn note_pushed(&self, tip: CommitId) {
+        self.remember(LAST_PUSHED, &tip);
+    }
+
+    pub fn last_pushed(&self) -> Option<CommitId> {
+        self.recall(LAST_PUSHED)
     }
 
     pub fn last_synced(&self, remote: &str) -> Option<Timestamp> {

@@ -10,11 +10,13 @@ use crate::state::{Transaction, read_known};
 
 impl OpenReplica {
     /// A peer that fetches from this folder leaves no trace here until it answers. If one has, the
-    /// old entry comes back beside its pieces, and says the same as they.
+    /// old entry comes back beside its pieces. It says the same as they, and blocks that host again.
     fn is_ours_alone(&self, txn: &Transaction, id: CommitId) -> Result<bool> {
         let branch = self.git_branch()?;
-        for other in branch.candidates()? {
-            if branch.count_entries(id, Some(other.tip), 1)? == 0 {
+        let pushed = self.last_pushed().filter(|tip| branch.has_commit(*tip));
+        let fetched = branch.candidates()?.into_iter().map(|candidate| candidate.tip);
+        for other in fetched.chain(branch.sent_tips()?).chain(pushed) {
+            if branch.count_entries(id, Some(other), 1)? == 0 {
                 return Ok(false);
             }
         }

@@ -6,9 +6,10 @@ use anyhow::{Result, anyhow};
 use serde::Serialize;
 
 use crate::branch::{Complaint, Refused, Remote, Repo};
-use crate::error::{Failure, cause_of, refuse};
+use crate::error::{Failure, cause_of, is_caused_by, refuse};
 use crate::large::{TransferReport, named_stores};
 use crate::model::quote;
+use crate::os::stall::Stalled;
 use crate::progress::Unit;
 use crate::replica::{
     self, Absent, CommitOptions, CommitReport, MergeReport, OpenReplica, Role, Texts,
@@ -48,14 +49,14 @@ pub fn remote_failure(remote: &Remote, error: &anyhow::Error) -> Failure {
     let says =
         |words: &[&str]| cause_of::<Complaint>(error).is_some_and(|said| said.mentions(words));
     let hint = match () {
-        () if says(&["corrupt", "is empty", "bad object", "bad tree", "unable to read", "too small to be a packfile"]) => {
+        () if says(&["corrupt", "is empty", "bad object", "bad tree", "unable to read", "too small to be a packfile", "packed-refs"]) => {
             format!("a repository may be damaged; run `annexlog fsck --store {name}`, and `annexlog fsck`")
         }
         () if says(&["denied", "authentication", "could not read username", "could not read password", "error: 403", "host key"]) => {
             format!("no sync can work until `git ls-remote {name}` and a push there do; watch needs keys or a credential helper that never ask")
         }
         () if says(&["does not appear to be a git repository", "not found", "dubious ownership"]) => {
-            format!("no sync can work until `git ls-remote {name}` does; nothing is lost")
+            format!("no sync can work until git finds each URL that `git remote -v` lists for {name}; nothing is lost")
         }
         () if says(&["[rejected]"]) && remote.push_urls != [remote.url.clone()] => {
             "a push URL has entries that no fetch brings; give each URL a remote of its own, with `git remote add`".into()
@@ -188,13 +189,20 @@ impl OpenReplica {
             let Err(error) = pushed else {
                 note_if_shared(&*branch, remote);
                 self.note_synced(&remote.name);
+                if entries > 0 {
+                    self.note_pushed(ours);
+                }
                 return Ok(sent + entries);
             };
             let left = branch.count_entries(ours, branch.remote_tip(&remote.name), usize::MAX)?;
             sent += entries.saturating_sub(left);
             match cause_of::<Refused>(&error) {
                 Some(refused) if refused.is_too_long && self.recut(refused.commit)? => continue,
+                Some(refused) if refused.is_too_long => {
+                    return Err(error.context("an entry that others may have, or whose changes rest on each other, cannot be cut smaller"));
+                }
                 Some(_) => return Err(error),
+                None if is_caused_by::<Stalled>(&error) => return Err(error),
                 None => {}
             }
             self.site().pause(Duration::from_millis(

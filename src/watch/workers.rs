@@ -11,15 +11,16 @@ use notify::{RecommendedWatcher, RecursiveMode};
 use super::event::{Event, Reporter};
 use super::message::{Message, watch_path};
 use crate::branch::{Refused, Remote};
-use crate::error::{Failure, is_caused_by};
+use crate::error::{Failure, cause_of};
 use crate::os::failpoint::hastened;
 use crate::replica::{MergeReport, OpenReplica, Role};
 use crate::sync::remote_failure;
 
 /// To another machine. GitHub asks for no more than six pushes a minute.
 const BETWEEN_PUSHES: Duration = Duration::from_secs(10);
-/// What a host has refused is sent again only after so long, or by `sync`.
-const AFTER_A_REFUSAL: Duration = Duration::from_secs(3600);
+/// What a host has refused is sent again after ever longer waits, and after this one at once if
+/// the cause is its size, which does not pass.
+const LONGEST_WAIT: Duration = Duration::from_secs(3600);
 
 #[derive(Clone, PartialEq, Eq, Hash)]
 pub enum Job {
@@ -54,6 +55,7 @@ impl Worker {
             is_dismissed: worker.is_dismissed.clone(),
             refs: None,
             next_push: Instant::now(),
+            next_wait: BETWEEN_PUSHES,
             refusal: None,
         };
         std::thread::spawn(move || work_loop.work(&job, &rings));
@@ -81,6 +83,7 @@ struct WorkLoop {
     is_dismissed: Arc<AtomicBool>,
     /// Rings when the branch of a remote on this machine moves.
     refs: Option<RecommendedWatcher>,
+    next_wait: Duration,
     next_push: Instant,
     /// It stands until then, or until another command has pushed.
     refusal: Option<Failure>,
@@ -129,8 +132,12 @@ impl WorkLoop {
             self.reporter.merged(merged);
         }
         let failure = pushed.as_ref().err().map(|error| remote_failure(remote, error));
-        if pushed.as_ref().is_err_and(is_caused_by::<Refused>) {
-            (self.refusal, self.next_push) = (failure.clone(), Instant::now() + AFTER_A_REFUSAL);
+        if let Some(refused) = pushed.as_ref().err().and_then(cause_of::<Refused>) {
+            let wait = if refused.is_for_size { LONGEST_WAIT } else { self.next_wait };
+            (self.refusal, self.next_push) = (failure.clone(), Instant::now() + wait);
+            self.next_wait = LONGEST_WAIT.min(wait * 3);
+        } else if matches!(pushed, Ok(1..)) {
+            self.next_wait = BETWEEN_PUSHES;
         }
         let failure = failure.or(self.refusal.clone());
         // A round that has only waited for its turn to push says nothing about the remote.

@@ -103,6 +103,40 @@ fn an_entry_whose_records_alone_are_too_large_is_cut_again_unless_a_remote_has_i
 }
 
 #[test]
+fn an_entry_that_an_earlier_hub_has_had_is_never_cut_again() {
+    let world = World::new();
+    let laptop = world.replica("laptop");
+    laptop.sh("for n in {1..600}; do echo $n > $n; done; annexlog sync; rm -rf ../hub.git; git init -q --bare ../hub.git");
+    limit_pushes(&world, "30k");
+    let first = laptop.tip();
+    assert_says(laptop.fails("sync"), "cannot be cut smaller");
+    assert!(laptop.git("rev-list annexlog").contains(&first));
+}
+
+#[test]
+fn each_push_url_gets_parts_of_its_own() {
+    for urls in ["--add origin ../small.git", "--push origin ../small.git"] {
+        let world = World::new();
+        let (laptop, _) = world.pair(&[("a", "0")]);
+        laptop.sh(&format!("git init -q --bare ../small.git; git -C ../small.git config receive.maxInputSize 100k; git remote set-url {urls}"));
+        (0..10).for_each(|i| laptop.write(&format!("file{i}"), noise(i, 30_000)));
+        laptop.sh("annexlog sync; annexlog sync; echo 1 > a; annexlog sync; annexlog clone ../small.git ../nas");
+        assert_eq!(world.folder("nas").tree(), laptop.tree());
+    }
+}
+
+#[test]
+fn a_refusal_that_passes_shrinks_nothing_and_stops_no_watch() {
+    let world = World::new();
+    let (laptop, desktop) = world.pair(&[("a", "0")]);
+    hook(&world, "[ -e ../once ] || { touch ../once; echo 'error: rate limit exceeded'; exit 1; }");
+    laptop.sh("for n in {1..20}; do echo $n > $n; done");
+    Watcher::start(&laptop, "").wait_for("pushed", 1);
+    assert_eq!(count_pushes(&world), 2);
+    converge(&[&desktop, &laptop]);
+}
+
+#[test]
 fn a_refusal_names_its_reason_and_its_file_and_is_not_sent_over_and_over() {
     let world = World::new();
     let (laptop, desktop) = world.pair(&[("a", "0")]);
@@ -128,7 +162,8 @@ fn a_refusal_names_its_reason_and_its_file_and_is_not_sent_over_and_over() {
     watcher.wait_for("committed", 1);
     assert_says(laptop.ok("status"), "no secrets here");
     drop(watcher);
-    assert_eq!(count_pushes(&world), pushes + 2, "one try of the watch's, and the desktop's push");
+    // The desktop's push, and the watch's tries, of which the third would come after 40 s.
+    assert!((2..=3).contains(&(count_pushes(&world) - pushes)));
     hook(&world, "");
     converge(&[&laptop, &desktop]);
 }
