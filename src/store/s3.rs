@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use anyhow::{Result, anyhow, ensure};
 use futures_util::{StreamExt, TryStreamExt, stream};
-use object_store::aws::{AmazonS3, AmazonS3Builder};
+use object_store::aws::{AmazonS3, AmazonS3Builder, AmazonS3ConfigKey};
 use object_store::path::Path;
 use object_store::{
     ClientOptions, Error, GetOptions, ObjectStore, ObjectStoreExt, PutMode, RetryConfig,
@@ -40,6 +40,26 @@ fn if_found<T>(result: Result<T, Error>) -> Result<Option<T>> {
     }
 }
 
+/// The client panics on a setting that cannot stand in a header or a URL.
+fn check_settings(builder: &AmazonS3Builder) -> Result<()> {
+    use AmazonS3ConfigKey::{AccessKeyId, Endpoint, Region, S3Endpoint, Token};
+    let value = |key| builder.get_config_value(&key);
+    let hint = "correct it in the store's location, its profile in ~/.aws, or the AWS_ variables";
+    for (key, what) in [(AccessKeyId, "key id"), (Token, "session token"), (Region, "region")] {
+        if value(key).is_some_and(|text| !text.bytes().all(|byte| (b' '..=b'~').contains(&byte))) {
+            refuse!("the S3 {what} has a line end or another character that is not plain ASCII"; "{hint}");
+        }
+    }
+    let usual = || Some(format!("https://s3.{}.amazonaws.com", value(Region)?));
+    if let Some(url) = value(S3Endpoint).or(value(Endpoint)).or_else(usual)
+        && !(url.parse::<http::Uri>().is_ok_and(|uri| uri.scheme().is_some())
+            && url::Url::parse(&url).is_ok())
+    {
+        refuse!("the S3 endpoint or region gives no URL like https://host:port"; "{hint}");
+    }
+    Ok(())
+}
+
 impl S3 {
     pub fn connect(
         bucket: &str,
@@ -64,6 +84,7 @@ impl S3 {
                 builder = builder.with_allow_http(true);
             }
         }
+        check_settings(&builder)?;
         let runtime =
             tokio::runtime::Builder::new_multi_thread().worker_threads(2).enable_all().build()?;
         Ok(Self {

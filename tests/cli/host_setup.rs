@@ -165,6 +165,24 @@ fn fsck_mends_a_hub_on_a_path_and_says_what_to_do_for_another() {
 }
 
 #[test]
+fn an_s3_setting_that_no_request_can_carry_is_named() {
+    let world = World::new();
+    let _server = s3_host(&world);
+    let laptop = world.replica("laptop");
+    for (variable, value, named) in [
+        ("AWS_ACCESS_KEY_ID", "dümmy", "key id"),
+        ("AWS_SESSION_TOKEN", "dummy\r", "session token"),
+        ("AWS_REGION", "hère", "region"),
+        ("AWS_ENDPOINT_URL", "http://127.0.0.1:1\r", "endpoint"),
+        ("AWS_ENDPOINT_URL", "http://127.0.0.1:99999", "endpoint"),
+        ("AWS_ENDPOINT_URL", "127.0.0.1:1", "endpoint"),
+    ] {
+        let run = Run::of(laptop.command("store add nas s3://bucket/p").env(variable, value));
+        assert_says(run.failed(), &format!("the S3 {named}"));
+    }
+}
+
+#[test]
 fn each_s3_store_has_its_own_service_and_keys() {
     let world = World::new();
     let _server = s3_host(&world);
