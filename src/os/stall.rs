@@ -15,6 +15,11 @@ const LOOKS: u32 = 12;
 /// In hundredths of a second, from one look to the next. A program that only polls stays below it.
 const BUSY_TICKS: u64 = 10;
 
+/// Ssh and git send keep-alives for a command that hangs, as for one that is at work.
+const PATIENCE_WITH_KEEP_ALIVES: Duration = Duration::from_secs(3600);
+/// Several times what those come to in that time.
+const MORE_THAN_KEEP_ALIVES: u64 = 256 << 10;
+
 /// Nothing has moved for so long.
 #[derive(Debug)]
 pub struct Stalled(Duration);
@@ -48,6 +53,26 @@ impl<T: PartialEq> StallClock<T> {
         self.still = if now.is_some() && now == self.last { self.still + 1 } else { 0 };
         self.last = now;
         if self.still < LOOKS { Ok(()) } else { Err(Stalled(self.patience)) }
+    }
+}
+
+/// Times a connection on which bytes move, but too few to be any work.
+#[derive(Default)]
+struct TrickleClock {
+    moved_before: u64,
+    waited: Duration,
+}
+
+impl TrickleClock {
+    /// `moved` counts all bytes so far. `None` stands for progress.
+    fn look(&mut self, after: Duration, moved: Option<u64>) -> Result<(), Stalled> {
+        match moved {
+            Some(moved) if moved.abs_diff(self.moved_before) < MORE_THAN_KEEP_ALIVES => {
+                self.waited += after;
+            }
+            _ => *self = Self { moved_before: moved.unwrap_or_default(), ..Self::default() },
+        }
+        if self.waited < PATIENCE_WITH_KEEP_ALIVES { Ok(()) } else { Err(Stalled(self.waited)) }
     }
 }
 
@@ -99,15 +124,15 @@ fn is_asking_the_user(id: u32) -> bool {
         || open_files(id).any(|(_, file)| file == "/dev/tty")
 }
 
-/// The bytes that they have read and written, and how full their sockets are. The end of an upload
-/// drains from there with no system call.
-fn traffic(ids: impl Iterator<Item = u32>) -> Vec<String> {
-    let (mut signs, mut sockets) = (Vec::new(), BTreeSet::new());
-    for id in ids {
-        let counts = fs::read_to_string(format!("/proc/{id}/io")).unwrap_or_default();
-        signs.extend(counts.lines().take(2).map(String::from));
-        sockets.extend(open_files(id).map(|(_, file)| file));
-    }
+fn bytes_read_and_written(id: u32) -> u64 {
+    let counts = fs::read_to_string(format!("/proc/{id}/io")).unwrap_or_default();
+    counts.lines().take(2).filter_map(|line| line.split_once(' ')?.1.parse::<u64>().ok()).sum()
+}
+
+/// How full their sockets are. The end of an upload drains from there with no system call.
+fn queues(ids: impl Iterator<Item = u32>) -> Vec<String> {
+    let sockets: BTreeSet<String> = ids.flat_map(open_files).map(|(_, file)| file).collect();
+    let mut signs = Vec::new();
     for table in ["/proc/net/tcp", "/proc/net/tcp6"] {
         for line in fs::read_to_string(table).unwrap_or_default().lines() {
             if let [_, _, _, _, queues, _, _, _, _, inode, ..] =
@@ -133,6 +158,7 @@ impl Watchdog {
         let (dismiss, dismissed) = mpsc::channel();
         let watch = move || {
             let (mut clock, mut ticks) = (StallClock::new(patience), 0);
+            let mut trickle = TrickleClock::default();
             while dismissed.recv_timeout(clock.between_looks()) == Err(RecvTimeoutError::Timeout) {
                 let family = family(child);
                 let before =
@@ -142,9 +168,10 @@ impl Watchdog {
                     || family
                         .iter()
                         .any(|(id, it)| it.waits_for_disk || may_prompt && is_asking_the_user(*id));
-                if let Err(stalled) =
-                    clock.look((!is_busy).then(|| traffic(family.keys().copied())))
-                {
+                let moved =
+                    (!is_busy).then(|| family.keys().copied().map(bytes_read_and_written).sum());
+                let signs = moved.map(|moved| (moved, queues(family.keys().copied())));
+                if let Err(stalled) = clock.look(signs).and(trickle.look(patience / LOOKS, moved)) {
                     let ids = family.keys().filter_map(|id| Pid::from_raw(*id as i32));
                     ids.for_each(|id| _ = kill_process(id, Signal::KILL));
                     return Err(stalled);
@@ -183,4 +210,20 @@ pub fn own_traffic() -> Option<Vec<[u8; 16]>> {
         info.last_chunk().copied().filter(|_| result == 0)
     });
     Some(counts.collect())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn seconds_until_stalled(bytes_a_second: u64) -> Option<u64> {
+        let (mut clock, step) = (TrickleClock::default(), Duration::from_secs(5));
+        (5..100_000).step_by(5).find(|now| clock.look(step, Some(now * bytes_a_second)).is_err())
+    }
+
+    #[test]
+    fn keep_alives_alone_end_a_connection_and_the_slowest_transfer_does_not() {
+        assert_eq!(seconds_until_stalled(20), Some(3600));
+        assert_eq!(seconds_until_stalled(100), None);
+    }
 }
