@@ -93,15 +93,20 @@ impl OpenReplica {
             if let Some(remote) = self.branch()?.remotes()?.iter().find(|it| it.name == name) {
                 report.log_unchecked = self.check_hub(remote, &mut report)?;
             }
-            let store = match (self.reach_named(name), &report.log_unchecked) {
-                (Err(error), Some(remedy)) => refuse!("{error:#}"; "to check its log, {remedy}"),
-                (store, _) => store?,
-            };
-            self.check_large(&store, &mut report)?;
-            return Ok(report);
+            return self.fsck_store_above_git(name, report);
         }
         self.repair_objects(&mut report)?;
         self.fsck_above_git(report)
+    }
+
+    /// Checks a store's large files, and adds to `report`.
+    pub fn fsck_store_above_git(&self, name: &str, mut report: FsckReport) -> Result<FsckReport> {
+        let store = match (self.reach_named(name), &report.log_unchecked) {
+            (Err(error), Some(remedy)) => refuse!("{error:#}"; "to check its log, {remedy}"),
+            (store, _) => store?,
+        };
+        self.check_large(&store, &mut report)?;
+        Ok(report)
     }
 
     /// Checks the folder, the entries, the caches and our own large files, and adds to `report`.

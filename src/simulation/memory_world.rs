@@ -136,9 +136,9 @@ fn execute(replica: &OpenReplica, command: &Command) -> Result<Outcome> {
         Command::Fsck(None) => {
             done.with_failures(replica.fsck_above_git(Default::default())?.failures)
         }
-        Command::Fsck(Some(remote)) => {
-            done.with_failures(replica.fsck(Some(&remote.name()))?.failures)
-        }
+        Command::Fsck(Some(remote)) => done.with_failures(
+            replica.fsck_store_above_git(&remote.name(), Default::default())?.failures,
+        ),
         Command::StoreDead(remote) => replica.declare_dead(&remote.name()).map(|_| done)?,
         Command::Untrack(path) => Outcome::of_commit(replica.untrack(&[repo_path(path)])?),
         Command::Only(path) => replica.limit_to(&Only::new(&[repo_path(path)])).map(|()| done)?,

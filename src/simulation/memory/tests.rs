@@ -111,7 +111,7 @@ fn no_drop_counts_on_a_store_that_is_rotten_unplugged_or_dead() -> Result<()> {
     let is_refused = || a.at(20).drop_files(&[path("film")]).unwrap().dropped.is_empty();
     hub.rot_chunk(0).unwrap();
     assert!(hub.whole_files().is_empty() && is_refused());
-    assert_eq!(a.at(21).fsck(Some("origin"))?.repaired.len(), 1);
+    assert_eq!(a.at(21).fsck_store_above_git("origin", Default::default())?.repaired.len(), 1);
     hub.unplug();
     assert!(is_refused());
     hub.kill();
