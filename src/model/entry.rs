@@ -26,10 +26,13 @@ pub struct Entry {
     pub notes: BTreeMap<String, String>,
 }
 
+pub const FIRST_PIECE: &str = "entry/first";
+pub const AUTOMATIC: &str = "entry/automatic";
+
 impl Entry {
     /// The entry with which its commit begins, if that is another.
     pub fn first_piece(&self) -> Option<EntryId> {
-        self.notes.get(super::notes::key::FIRST_PIECE)?.parse().ok()
+        self.notes.get(FIRST_PIECE)?.parse().ok()
     }
 
     /// Has each piece of a commit follow the one before. `write` gets the ids so far, and gives the next.
@@ -43,10 +46,7 @@ impl Entry {
                 (piece.header.previous, piece.header.follows) =
                     (ids.last().copied(), ids.last().copied());
                 piece.header.timestamp = piece.header.timestamp.saturating_add(ids.len() as u64);
-                piece
-                    .notes
-                    .entry(super::notes::key::FIRST_PIECE.into())
-                    .or_insert(first.to_string());
+                piece.notes.entry(FIRST_PIECE.into()).or_insert(first.to_string());
             }
             ids.push(write(&ids, piece)?);
         }
@@ -55,7 +55,7 @@ impl Entry {
 
     /// Whether it merges text, which no user has asked for or seen.
     pub fn is_automatic(&self) -> bool {
-        self.notes.contains_key(super::notes::key::AUTOMATIC)
+        self.notes.contains_key(AUTOMATIC)
     }
 }
 

@@ -21,6 +21,7 @@ pub type NewNotes = BTreeMap<String, String>;
 /// The keys that this version knows. Others are kept and ignored.
 pub mod key {
     use super::{EntryId, Hash, ReplicaId};
+    pub use crate::model::entry::{AUTOMATIC, FIRST_PIECE};
 
     pub const COLLISIONS: &str = "setting/collisions";
     pub const CONFLICT_NAMES: &str = "setting/conflict-names";
@@ -29,10 +30,8 @@ pub mod key {
     pub const MERGE_TEXT: &str = "setting/merge-text";
     pub const NUMCOPIES: &str = "setting/numcopies";
     pub const ONLY: &str = "setting/only";
-    /// These speak of the entry that has them, and of no other.
+    /// Such keys speak of the entry that has them, and of no other.
     pub const ABOUT_ENTRY: &str = "entry/";
-    pub const FIRST_PIECE: &str = "entry/first";
-    pub const AUTOMATIC: &str = "entry/automatic";
     pub const NAMES: &str = "name/";
     pub const SKIPS: &str = "skip/";
     pub const LOCATIONS: &str = "where/";
