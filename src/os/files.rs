@@ -12,6 +12,15 @@ pub fn private_temporary_dir(prefix: &str, parent: &Path) -> std::io::Result<std
     Ok(tempfile::Builder::new().prefix(prefix).permissions(permissions).tempdir_in(parent)?.keep())
 }
 
+/// Replaces a file whole, beside other writers and readers. A power cut may leave it empty.
+pub fn replace_unsynced(path: &Path, bytes: &[u8]) -> std::io::Result<()> {
+    let permissions = std::os::unix::fs::PermissionsExt::from_mode(0o666);
+    let dir = path.parent().unwrap_or(path);
+    let mut file = tempfile::Builder::new().permissions(permissions).tempfile_in(dir)?;
+    std::io::Write::write_all(&mut file, bytes)?;
+    Ok(file.persist(path).map(drop)?)
+}
+
 /// Whether it is a symlink, or one of several hard links.
 pub fn is_link(path: &Path) -> bool {
     path.symlink_metadata()
@@ -34,4 +43,21 @@ pub fn if_found<T>(result: std::io::Result<T>) -> std::io::Result<Option<T>> {
 /// Asks without opening the file, since closing it would drop this process's POSIX locks on it.
 pub fn can_write(path: &Path) -> bool {
     rustix::fs::access(path, rustix::fs::Access::WRITE_OK).is_ok()
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_reader_never_sees_a_file_between_two_contents() {
+        let dir = tempfile::tempdir().unwrap();
+        let path = dir.path().join("note");
+        super::replace_unsynced(&path, b"whole").unwrap();
+        std::thread::scope(|threads| {
+            let write = || (0..300).for_each(|_| super::replace_unsynced(&path, b"whole").unwrap());
+            let writers = [threads.spawn(write), threads.spawn(write)];
+            while !writers.iter().all(|writer| writer.is_finished()) {
+                assert_eq!(std::fs::read(&path).unwrap(), b"whole");
+            }
+        });
+    }
 }

@@ -148,7 +148,7 @@ impl Cache for CacheDir {
     }
 
     fn overwrite(&self, name: &str, bytes: &[u8]) -> io::Result<()> {
-        fs::write(self.0.join(name), bytes)
+        os::replace_unsynced(&self.0.join(name), bytes)
     }
 
     fn remove(&self, name: &str) -> io::Result<()> {

@@ -67,7 +67,7 @@ pub trait Cache: Sync {
     fn read(&self, name: &str) -> io::Result<Option<Vec<u8>>>;
     /// Atomic, and durable on return. The caller holds the lock.
     fn replace(&self, name: &str, parts: &[&[u8]]) -> io::Result<()>;
-    /// Neither atomic nor durable.
+    /// Needs no lock, and a reader sees the old bytes or the new. Not durable.
     fn overwrite(&self, name: &str, bytes: &[u8]) -> io::Result<()>;
     /// Not durable. A file that is missing is no error.
     fn remove(&self, name: &str) -> io::Result<()>;
