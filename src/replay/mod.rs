@@ -10,6 +10,7 @@ mod listing;
 mod log;
 mod marks;
 mod order;
+mod piece_order;
 mod pieces;
 mod slot;
 mod step;

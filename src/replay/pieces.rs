@@ -1,136 +1,26 @@
 //! Cuts a big commit into entries that any host takes. Together they replay as the whole would, and
 //! each start of them is a state that a user could have made: no half of a rename, and deletions last.
 
-use std::collections::{HashMap, HashSet};
-
+use super::piece_order::ranks;
 use super::tree::Tree;
 use crate::model::notes::key;
-use crate::model::{DirId, Entry, Name, Place, Record, Removal, Stored};
+use crate::model::{Entry, Record, Stored};
 
 /// Of content in git, in one entry.
 const MOST_BYTES: u64 = 64 << 20;
-
-/// The order in which groups of records may take effect.
-#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-enum Turn {
-    /// It needs only directories that are there, or that come earlier in this turn.
-    Early,
-    /// Moves of directories, and names that pass between a directory and anything else. These rely
-    /// on each other in too many ways, so they are one group.
-    Together,
-    /// It fills a directory that those have made.
-    Late,
-    FileDeletion,
-    DirDeletion,
-}
-
-/// Records that touch one name take effect at once, as in a swap. Returns each record's group, by
-/// the first record in it.
-fn group_by_name(records: &[Record], tree: &Tree) -> Vec<usize> {
-    fn leader(groups: &mut [usize], mut i: usize) -> usize {
-        while groups[i] != i {
-            groups[i] = groups[groups[i]];
-            i = groups[i];
-        }
-        i
-    }
-    let key = |at: &Place| (at.dir.map(|dir| tree.resolve(dir).unwrap_or(dir)), at.name.clone());
-    let mut changers: HashMap<(Option<DirId>, Name), usize> = HashMap::new();
-    let mut pairs = Vec::new();
-    for (i, record) in records.iter().enumerate() {
-        let left = match record {
-            Record::Copied(copy) if copy.rename => Some(key(&copy.from)),
-            Record::Moved { id, .. } | Record::DeletedDir { id, .. } => id
-                .and_then(|id| tree.key_of(tree.resolve(id)?))
-                .map(|(dir, name)| (Some(dir), name)),
-            _ => None,
-        };
-        let renamed = record.renamed().or(record.was()).and_then(|it| tree.renamed_to(it.file));
-        let renamed = renamed.map(|(dir, name)| (Some(*dir), name.clone()));
-        for name in [key(record.place())].into_iter().chain(left).chain(renamed) {
-            pairs.push((i, *changers.entry(name).or_insert(i)));
-        }
-    }
-    for (i, record) in records.iter().enumerate() {
-        if let Record::Copied(copy) = record {
-            pairs.extend(changers.get(&key(&copy.from)).map(|changer| (i, *changer)));
-        }
-    }
-    let mut groups: Vec<usize> = (0..records.len()).collect();
-    for (a, b) in pairs {
-        let (a, b) = (leader(&mut groups, a), leader(&mut groups, b));
-        groups[a.max(b)] = a.min(b);
-    }
-    (0..records.len()).map(|i| leader(&mut groups, i)).collect()
-}
-
-fn is_about_dir(record: &Record) -> bool {
-    matches!(record, Record::NewDir { .. } | Record::Moved { .. } | Record::DeletedDir { .. })
-}
-
-/// The turn of each group, at the place of its first record.
-fn turns(records: &[Record], groups: &[usize], tree: &Tree) -> Vec<Turn> {
-    let mut sizes = vec![0; records.len()];
-    groups.iter().for_each(|group| sizes[*group] += 1);
-    let mut turns = vec![Turn::Early; records.len()];
-    let (mut made_late, mut deleted_together) = (HashSet::new(), HashSet::new());
-    // Parents come before their children.
-    for (record, &group) in records.iter().zip(groups).filter(|(it, _)| is_about_dir(it)) {
-        let is_in_late = record.place().dir.is_some_and(|dir| made_late.contains(&dir));
-        match record {
-            Record::NewDir { id, .. } if sizes[group] > 1 || is_in_late => made_late.extend([*id]),
-            Record::DeletedDir { id, .. } if sizes[group] > 1 => {
-                deleted_together.extend(id.and_then(|id| tree.resolve(id)))
-            }
-            Record::Moved { .. } => {}
-            _ => continue,
-        }
-        turns[group] = Turn::Together;
-    }
-    let is_in_the_way = |at: &Place| {
-        let parent = |dir: &DirId| tree.key_of(*dir).map(|(parent, _)| parent);
-        let mut above = std::iter::successors(at.dir.and_then(|dir| tree.resolve(dir)), parent);
-        !deleted_together.is_empty() && above.any(|dir| deleted_together.contains(&dir))
-    };
-    for (record, &group) in records.iter().zip(groups) {
-        let (at, is_alone) = (record.place(), sizes[group] == 1);
-        let is_in_late = at.dir.is_some_and(|dir| made_late.contains(&dir));
-        turns[group] = match record {
-            _ if turns[group] == Turn::Together => continue,
-            _ if is_in_late && is_alone && record.renamed().is_none() => Turn::Late,
-            _ if is_in_late => Turn::Together,
-            Record::DeletedDir { .. } if is_in_the_way(at) => Turn::Together,
-            Record::DeletedDir { .. } => Turn::DirDeletion,
-            Record::Deleted { removal: Removal::Plain, .. } if is_alone && !is_in_the_way(at) => {
-                Turn::FileDeletion
-            }
-            _ => continue,
-        };
-    }
-    turns
-}
 
 fn bytes_in_git(record: &Record) -> u64 {
     let content = record.version().filter(|_| record.renamed().is_none()).map(|it| it.content);
     content.filter(|it| matches!(it.stored, Stored::Blob(_))).map_or(0, |it| it.size)
 }
 
-/// Only one group can make a piece longer than `most_records`.
+/// Only records of one rank can make a piece longer than `most_records`.
 fn cut_records(records: Vec<Record>, tree: &Tree, most_records: usize) -> Vec<Vec<Record>> {
     if records.len() <= most_records && records.iter().map(bytes_in_git).sum::<u64>() <= MOST_BYTES
     {
         return vec![records];
     }
-    let groups = group_by_name(&records, tree);
-    let turns = turns(&records, &groups, tree);
-    let rank = |i: &usize| match turns[groups[*i]] {
-        Turn::Together => (Turn::Together, 0, 0),
-        Turn::DirDeletion => {
-            (Turn::DirDeletion, usize::MAX - records[*i].path().names().count(), *i)
-        }
-        turn => (turn, 0, groups[*i]),
-    };
-    let mut order: Vec<_> = (0..records.len()).map(|i| (rank(&i), i)).collect();
+    let mut order: Vec<_> = ranks(&records, tree).into_iter().zip(0..).collect();
     order.sort_unstable();
     let (mut piece_of, mut last, mut count, mut bytes) = (vec![0; records.len()], 0, 0, 0);
     for group in order.chunk_by(|a, b| a.0 == b.0) {

@@ -80,6 +80,22 @@ fn a_big_commit_is_several_entries_whose_every_start_is_sound_and_undo_takes_all
 }
 
 #[test]
+fn moves_of_many_directories_are_cut_too() {
+    let world = World::in_memory();
+    let laptop = world.replica("laptop");
+    laptop.sh("mkdir -p old{1..1100}/in; annexlog sync");
+    let (desktop, before) = (world.clone("desktop"), count_entries(&laptop));
+    for n in 1..=1100 {
+        let rename = |from, to| std::fs::rename(laptop.root.join(from), laptop.root.join(to));
+        rename(format!("old{n}/in"), format!("old{n}/out")).unwrap();
+        rename(format!("old{n}"), format!("new{n}")).unwrap();
+    }
+    laptop.ok("sync");
+    assert_eq!(count_entries(&laptop), before + 2);
+    converge(&[&desktop, &laptop]);
+}
+
+#[test]
 fn an_entry_whose_records_alone_are_too_large_is_cut_again_unless_a_remote_has_it() {
     for is_shared in [false, true] {
         let world = World::new();
