@@ -27,7 +27,7 @@ pub struct Remote {
 impl Remote {
     /// Whether a push goes anywhere that a fetch says nothing about.
     pub fn has_other_targets(&self) -> bool {
-        self.push_urls.len() > 1
+        self.push_urls.iter().any(|url| *url != self.url)
     }
 }
 

@@ -170,7 +170,7 @@ impl Branch {
         link: &Link,
         tip: CommitId,
         pace: &mut Pace,
-    ) -> Result<()> {
+    ) -> Result<usize> {
         let tracking = format!("{SENT}{:.16}", Hash::of(url));
         let target = Target { remote, url, name: url, tracking };
         let question = [b"ls-remote", &b"--"[..], url, REF.as_bytes()].map(os::path_of);
@@ -178,26 +178,32 @@ impl Branch {
         let listed = String::from_utf8_lossy(&listed);
         let theirs = listed.lines().find_map(|line| line.strip_suffix(REF)?.trim().parse().ok());
         match theirs {
-            Some(theirs) if !self.has_commit(theirs) => self.send(&target, link, tip),
-            Some(theirs) if self.count_entries(tip, Some(theirs), 1)? == 0 => Ok(()),
+            Some(theirs) if !self.has_commit(theirs) => self.send(&target, link, tip).map(|()| 0),
+            Some(theirs) if self.count_entries(tip, Some(theirs), 1)? == 0 => Ok(0),
             _ => self.push_in_parts(&target, link, (tip, theirs), pace),
         }
     }
 
-    pub fn push(&self, remote: &Remote, link: &Link, tip: CommitId, pace: &mut Pace) -> Result<()> {
+    pub fn push(
+        &self,
+        remote: &Remote,
+        link: &Link,
+        tip: CommitId,
+        pace: &mut Pace,
+    ) -> Result<usize> {
         let tracking = tracking_ref(&remote.name);
-        if remote.push_urls.iter().all(|url| *url == remote.url) {
+        if !remote.has_other_targets() {
             let target =
                 Target { remote, url: &remote.url, name: remote.name.as_bytes(), tracking };
             return self.push_in_parts(&target, link, (tip, self.remote_tip(&remote.name)), pace);
         }
-        let mut outcome = Ok(());
+        let mut outcome = Ok(0);
         for url in &remote.push_urls {
             let shown = || format!("at {}", without_password(&String::from_utf8_lossy(url)));
-            outcome =
-                outcome.and(self.push_elsewhere(remote, url, link, tip, pace).with_context(shown));
+            let pushed = self.push_elsewhere(remote, url, link, tip, pace).with_context(shown);
+            outcome = outcome.and_then(|most| Ok(pushed?.max(most)));
         }
-        outcome.and_then(|()| self.note_at(&tracking, tip))
+        outcome.and_then(|most| self.note_at(&tracking, tip).map(|()| most))
     }
 
     /// Each part that has arrived stays there, whatever becomes of the next.
@@ -207,10 +213,11 @@ impl Branch {
         link: &Link,
         (tip, mut theirs): (CommitId, Option<CommitId>),
         pace: &mut Pace,
-    ) -> Result<()> {
+    ) -> Result<usize> {
+        let entries = self.count_entries(tip, theirs, usize::MAX)?;
         if theirs.map_or(Ok(0), |theirs| self.count_entries(theirs, Some(tip), 1))? > 0 {
             // Git refuses this before it sends anything.
-            return self.send(target, link, tip);
+            return self.send(target, link, tip).map(|()| entries);
         }
         let (mut packer, mut limit) = (Packer::new(self, tip), pace.limit);
         let mut most_commits = if pace.is_refused { 1 } else { usize::MAX };
@@ -223,7 +230,7 @@ impl Branch {
                     (*pace, limit) = (Pace::default(), USUAL_LIMIT);
                 }
                 if parcel.is_last {
-                    return Ok(());
+                    return Ok(entries);
                 }
                 continue;
             };

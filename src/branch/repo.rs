@@ -57,8 +57,9 @@ pub trait Repo {
     fn remote_tip(&self, remote: &str) -> Option<CommitId>;
     /// Brings the remote's commits, and moves [`Self::remote_tip`] only.
     fn fetch(&self, remote: &Remote, link: &Link) -> Result<()>;
-    /// Fails if the remote has an entry that `tip` lacks. A failure may leave a part there.
-    fn push(&self, remote: &Remote, link: &Link, tip: CommitId, pace: &mut Pace) -> Result<()>;
+    /// Returns the most entries that any of its URLs has gained. Fails if the remote has an entry
+    /// that `tip` lacks. A failure may leave a part there.
+    fn push(&self, remote: &Remote, link: &Link, tip: CommitId, pace: &mut Pace) -> Result<usize>;
 
     /// From the user's own configuration, and never from the log.
     fn setting(&self, key: &str) -> Option<String>;
@@ -155,7 +156,7 @@ impl Repo for Branch {
         self.fetch(remote, link)
     }
 
-    fn push(&self, remote: &Remote, link: &Link, tip: CommitId, pace: &mut Pace) -> Result<()> {
+    fn push(&self, remote: &Remote, link: &Link, tip: CommitId, pace: &mut Pace) -> Result<usize> {
         self.push(remote, link, tip, pace)
     }
 

@@ -58,7 +58,7 @@ pub fn remote_failure(remote: &Remote, error: &anyhow::Error) -> Failure {
         () if says(&["does not appear to be a git repository", "not found", "dubious ownership"]) => {
             format!("no sync can work until git finds each URL that `git remote -v` lists for {name}; nothing is lost")
         }
-        () if says(&["[rejected]"]) && remote.push_urls != [remote.url.clone()] => {
+        () if says(&["[rejected]"]) && remote.has_other_targets() => {
             "a push URL has entries that no fetch brings; give each URL a remote of its own, with `git remote add`".into()
         }
         () => format!("check it with `git ls-remote {name}`; nothing is lost, and once it answers, the next sync catches up"),
@@ -175,7 +175,7 @@ impl OpenReplica {
             let theirs = branch.remote_tip(&remote.name);
             let entries = branch.count_entries(ours, theirs, usize::MAX)?;
             let pushed = if entries == 0 && theirs.is_some() && !remote.has_other_targets() {
-                Ok(())
+                Ok(0)
             } else {
                 self.host().progress.detail(&format!("pushing {ours:.12} to {}", remote.name));
                 let _task = self.host().progress.start(
@@ -186,13 +186,16 @@ impl OpenReplica {
                 let link = self.access(&*branch).link;
                 self.at_pace(&remote.name, |pace| branch.push(remote, &link, ours, pace))
             };
-            let Err(error) = pushed else {
-                note_if_shared(&*branch, remote);
-                self.note_synced(&remote.name);
-                if entries > 0 {
-                    self.note_pushed(ours);
+            let error = match pushed {
+                Ok(gained) => {
+                    note_if_shared(&*branch, remote);
+                    self.note_synced(&remote.name);
+                    if gained > 0 {
+                        self.note_pushed(ours);
+                    }
+                    return Ok(sent + gained);
                 }
-                return Ok(sent + entries);
+                Err(error) => error,
             };
             let left = branch.count_entries(ours, branch.remote_tip(&remote.name), usize::MAX)?;
             sent += entries.saturating_sub(left);

@@ -142,6 +142,18 @@ fn each_push_url_gets_parts_of_its_own() {
 }
 
 #[test]
+fn a_new_push_url_is_filled_though_nothing_has_changed() {
+    let world = World::new();
+    let laptop = world.replica("laptop");
+    laptop.sh("echo 1 > a; annexlog sync; git init -q --bare ../new.git; git remote set-url --push origin ../new.git");
+    let pushed = || laptop.json("sync")["remotes"][0]["pushed"].clone();
+    assert_eq!(pushed(), count_entries(&laptop));
+    assert_eq!(world.top().git("-C new.git rev-parse annexlog").trim(), laptop.tip());
+    laptop.write("a", "2");
+    assert_eq!([pushed(), pushed()], [1, 0]);
+}
+
+#[test]
 fn a_refusal_that_passes_shrinks_nothing_and_stops_no_watch() {
     let world = World::new();
     let (laptop, desktop) = world.pair(&[("a", "0")]);

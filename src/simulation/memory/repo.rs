@@ -175,7 +175,8 @@ impl Repo for MemoryRepo {
         Ok(())
     }
 
-    fn push(&self, remote: &Remote, _: &Link, tip: CommitId, _: &mut Pace) -> Result<()> {
+    fn push(&self, remote: &Remote, _: &Link, tip: CommitId, _: &mut Pace) -> Result<usize> {
+        let entries = self.count_entries(tip, self.remote_tip(&remote.name), usize::MAX)?;
         let place = self.reach(remote)?;
         let (mut theirs, mut ours) = (place.history(), self.history_to_write()?);
         if let Some(old) = theirs.tip {
@@ -186,7 +187,7 @@ impl Repo for MemoryRepo {
         theirs.tip = Some(tip);
         self.budget.spend()?;
         ours.remote_tips.insert(remote.name.clone(), tip);
-        Ok(())
+        Ok(entries)
     }
 
     fn setting(&self, key: &str) -> Option<String> {
