@@ -16,7 +16,7 @@ use super::{Branch, CommitId, REF, oid};
 use crate::os;
 
 /// Damaged files are moved here, inside `.git`, and never deleted.
-const QUARANTINE: &str = "annexlog-damaged";
+pub(super) const QUARANTINE: &str = "annexlog-damaged";
 
 /// The object, if it is there and matches its id.
 fn read_intact(repo: &Repository, id: Oid) -> Option<(ObjectKind, Vec<u8>)> {

@@ -3,7 +3,7 @@
 use anyhow::Result;
 
 use super::report::FsckReport;
-use crate::branch::{Branch, Remote};
+use crate::branch::{Branch, Remote, mend_ref_files};
 use crate::error::Failure;
 use crate::os;
 use crate::replica::{OpenReplica, is_replica};
@@ -34,14 +34,16 @@ impl OpenReplica {
         }
         // Two of these must not write to the hub at once.
         let _lock = os::Lock::exclusive(&git_dir.join("annexlog-fsck.lock"))?;
-        let damaged = Branch::open_hub(&git_dir)?.set_damage_aside()?;
+        let mut damaged = mend_ref_files(&git_dir)?;
+        let may_have_lost_refs = !damaged.is_empty();
+        damaged.extend(Branch::open_hub(&git_dir)?.set_damage_aside()?);
         report.repaired.extend(
             damaged.iter().map(|file| format!("set the damaged git file {file} aside in {name}")),
         );
         let hub = Branch::open_hub(&git_dir)?;
         if hub.tip().is_none()
             && let Some(known) = ours.remote_tip(name).or(ours.tip())
-            && hub.has_damaged_tip()
+            && (may_have_lost_refs || hub.has_damaged_tip())
         {
             hub.take_missing(known, &ours)?;
             hub.move_tip(None, known)?;

@@ -41,11 +41,15 @@ pub fn with_home_expanded(path: &Path) -> PathBuf {
     home.map_or_else(|| path.into(), |home| home.join(parts.as_path()))
 }
 
-/// The git directory of the repository at `path`, bare or not, found as git finds it.
+/// The git directory of the repository at `path`, bare or not, found as git finds it. Failing
+/// that, one that has lost only its `HEAD`.
 pub fn find_git_dir(path: &Path) -> Option<PathBuf> {
     let suffixed = path.with_added_extension("git");
     let spellings = [path.join(".git"), path.into(), suffixed.join(".git"), suffixed];
-    spellings.into_iter().find(|dir| dir.join("HEAD").is_file() && dir.join("objects").is_dir())
+    let with = |file: &str| {
+        spellings.iter().find(|dir| dir.join(file).is_file() && dir.join("objects").is_dir())
+    };
+    with("HEAD").or_else(|| with("config").filter(|dir| dir.join("refs/heads").is_dir())).cloned()
 }
 
 /// A path of a few bytes that leads to `dir`, in this process and for as long as it lives.

@@ -140,6 +140,9 @@ fn fsck_mends_a_hub_on_a_path_and_says_what_to_do_for_another() {
         "git -C ../hub.git repack -adq; for f in ../hub.git/objects/pack/*.pack; do rm -f $f; : > $f; done",
         "id=$(git rev-parse annexlog); rm -f ../hub.git/objects/${id:0:2}/${id:2}",
         ": > ../hub.git/refs/heads/annexlog",
+        "head -c 100 /dev/zero > ../hub.git/HEAD",
+        "rm ../hub.git/HEAD",
+        "git -C ../hub.git pack-refs --all; truncate -s -5 ../hub.git/packed-refs",
     ] {
         let world = World::new();
         let (laptop, desktop) = world.pair(&[("a", "0")]);
@@ -147,14 +150,6 @@ fn fsck_mends_a_hub_on_a_path_and_says_what_to_do_for_another() {
         assert_says(laptop.ok("fsck --store origin"), "all is well now");
         converge(&[&desktop, &laptop]);
         world.top().git("-C hub.git fsck");
-    }
-    for file in ["HEAD", "packed-refs"] {
-        let world = World::new();
-        let (laptop, _) = world.pair(&[("a", "0")]);
-        laptop.sh(&format!(
-            "git -C ../hub.git pack-refs --all; head -c 100 /dev/zero > ../hub.git/{file}"
-        ));
-        laptop.fails("fsck --store origin");
     }
     let world = World::new();
     stand_in_ssh(&world, "");
