@@ -28,9 +28,10 @@ pub trait ReadDisk: Send + Sync {
         Ok(blake3::Hasher::new().update_reader(self.read(at, mode)?)?.finalize().into())
     }
 
-    /// For a file that has `stamp`. A watch puts this off, and has the answer for a later call.
-    fn large_file_has_hash(&self, at: At<'_>, stamp: Stamp, hash: Hash) -> io::Result<bool> {
-        Ok(self.hash(at, stamp.mode)? == hash)
+    /// For a file that has `stamp`. A watch puts this off, and has the answer for a later call:
+    /// `None` if the file has changed in between.
+    fn hash_large_file(&self, at: At<'_>, stamp: Stamp) -> io::Result<Option<Hash>> {
+        self.hash(at, stamp.mode).map(Some)
     }
 }
 

@@ -26,6 +26,11 @@ pub trait Intake: Sync {
     fn large_from(&self) -> u64;
     fn take_small(&self, bytes: &[u8], blake3: Hash) -> Result<Content>;
     fn take_large(&self, stamp: &Stamp, reader: &mut (dyn Read + Send)) -> Result<Content>;
+    /// What a large file holds, where it is not for the scan to read.
+    fn read_elsewhere(&self, _at: At<'_>, _stamp: &Stamp) -> Option<io::Result<Content>> {
+        None
+    }
+
     /// Whether the log has such a large file. A stub for any other is an ordinary file.
     fn knows_large(&self, content: &Content) -> bool;
     /// Whether a large file is to count as unchanged for now.
@@ -282,7 +287,14 @@ impl Reader<'_> {
     }
 
     fn read_once(&self, dir: &RepoPath, file: &FoundFile) -> Result<io::Result<Option<Seen>>> {
-        let inner = match self.disk.read((dir, file.name.as_bytes()), file.stamp.mode) {
+        let (at, mode) = ((dir, file.name.as_bytes()), file.stamp.mode);
+        if is_surely_large(&file.stamp, self.intake)
+            && let Some(read) = self.intake.read_elsewhere(at, &file.stamp)
+        {
+            let seen = |content| Some(Seen { content, mode, is_stub: false, is_settled: false });
+            return Ok(read.map(seen));
+        }
+        let inner = match self.disk.read(at, mode) {
             Ok(inner) => inner,
             Err(error) => return Ok(Err(error)),
         };

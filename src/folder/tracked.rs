@@ -97,7 +97,7 @@ impl Tracked {
             None => self.version.content.size,
         };
         let has_hash = || match self.large_in_full() {
-            Some(_) => disk.large_file_has_hash(at, stat.stamp, hash),
+            Some(_) => disk.hash_large_file(at, stat.stamp).map(|found| found == Some(hash)),
             None => Ok(disk.hash(at, stat.stamp.mode)? == hash),
         };
         Ok(stat.stamp.size == size

@@ -7,7 +7,7 @@ use anyhow::Result;
 
 use super::survey::{CommitOptions, survey};
 use crate::folder::{
-    FileMap, Found, FoundDir, FoundFile, Index, Presence, Tracked, TrackedDir, Wanted, stub,
+    FileMap, Found, FoundDir, FoundFile, Index, Presence, PutOff, Tracked, TrackedDir, Wanted, stub,
 };
 use crate::history::walk_all;
 use crate::model::notes::Mark;
@@ -188,7 +188,11 @@ pub fn rebuild_index(txn: &mut Transaction) -> Result<()> {
         .notice("the folder's index is missing or damaged; rebuilding it from the log");
     let (view, options) =
         (index_of_view(txn), CommitOptions { rehash: true, ..CommitOptions::default() });
+    let put_off_before = txn.hashes_put_off();
     let found = survey(txn, &view, (&options, options.to_scope()), None)?;
+    if txn.hashes_put_off() != put_off_before {
+        return Err(PutOff.into());
+    }
     let places: HashMap<DirId, &RepoPath> =
         view.dirs.iter().map(|(path, dir)| (dir.id, path)).collect();
     let (mut index, mut strays) = (identify_dirs(txn, &found, &view, &places)?, Strays::default());

@@ -1,7 +1,7 @@
 //! Scans the folder and finds out what its files hold.
 
 use std::collections::{BTreeSet, HashMap};
-use std::io::Read;
+use std::io::{self, Read};
 
 use anyhow::{Context, Result};
 
@@ -9,7 +9,7 @@ use super::restored::recall_modes;
 use crate::branch::Pack;
 use crate::content::Ingest;
 use crate::error::{Hint, refuse};
-use crate::folder::{self, Found, Index, Intake, Scope, Sighting};
+use crate::folder::{self, At, Disk, Found, Index, Intake, Scope, Sighting};
 use crate::model::notes::Notes;
 use crate::model::{BlobId, Content, Hash, Md5, Name, RepoPath, Stored};
 use crate::os::{Kind, Stamp};
@@ -67,6 +67,18 @@ struct ContentReader<'a> {
     storage: Option<(&'a dyn Pack, &'a Ingest<'a>)>,
     /// What [`Watching::read_ahead`] has, as far as it is still in the store.
     ready: HashMap<Stamp, Content>,
+    /// A watch's, which hashes on errands.
+    errand_disk: Option<&'a dyn Disk>,
+}
+
+/// A large file's content as far as a trial knows it. With no hash, it matches no other.
+fn unstored(stamp: &Stamp, blake3: Option<Hash>) -> Content {
+    Content {
+        size: stamp.size,
+        md5: Md5::default(),
+        blake3: blake3.unwrap_or_else(|| Hash::of(&stamp.identity.inode.to_le_bytes())),
+        stored: Stored::Chunks(Hash::default()),
+    }
 }
 
 impl Intake for ContentReader<'_> {
@@ -97,15 +109,15 @@ impl Intake for ContentReader<'_> {
         let blake3 = match self.options.rehash
             || self.index.files_where(|dir| dir.largest_size >= stamp.size).any(has_size)
         {
-            true => blake3::Hasher::new().update_reader(reader)?.finalize().into(),
-            false => Hash::of(&stamp.identity.inode.to_le_bytes()),
+            true => Some(blake3::Hasher::new().update_reader(reader)?.finalize().into()),
+            false => None,
         };
-        Ok(Content {
-            size: stamp.size,
-            md5: Md5::default(),
-            blake3,
-            stored: Stored::Chunks(Hash::default()),
-        })
+        Ok(unstored(stamp, blake3))
+    }
+
+    fn read_elsewhere(&self, at: At<'_>, stamp: &Stamp) -> Option<io::Result<Content>> {
+        let disk = self.errand_disk.filter(|_| !self.stores() && self.rehashes())?;
+        Some(disk.hash_large_file(at, *stamp).map(|blake3| unstored(stamp, blake3)))
     }
 
     fn knows_large(&self, content: &Content) -> bool {
@@ -189,7 +201,8 @@ pub fn survey(
     }
     let ingest = Ingest::begin(here);
     let storage = pack.map(|pack| (pack, &ingest));
-    let reading = ContentReader { notes: txn.notes(), index, options, storage, ready };
+    let errand_disk = txn.home().errands.get().map(|_| txn.disk());
+    let reading = ContentReader { notes: txn.notes(), index, options, storage, ready, errand_disk };
     folder::identify(&mut found, txn.disk(), index, &reading, now, &*txn.host().progress)
         .and_then(|()| ingest.finish().context(CANNOT_STORE))
         .hint("free some space, and run the command again")?;

@@ -133,9 +133,7 @@ fn apply(
     let (mut index, wanted) = open_due(txn, absent)?;
     let (copies_before, joins) = (conflict_copies(&index), privacy::follow_joins(txn, &index));
     let resumed = if pass == Pass::First { "" } else { RESUMED };
-    let errands = txn.home().errands.get();
-    let hashes_put_off = || errands.map(|errands| errands.hashes_put_off());
-    let put_off_before = hashes_put_off();
+    let put_off_before = txn.hashes_put_off();
     let supply = Supply {
         contents: txn.contents()?.counting_on(proofs),
         marker: Some(format!("{} {}{resumed}", txn.tip(), word_for(absent))),
@@ -146,7 +144,7 @@ fn apply(
         .context("cannot update the folder")
         .hint("free some space, and run `annexlog merge`")?;
     // Until it is known what the crash has left, a commit would take that for the user's work.
-    if pass != Pass::First && hashes_put_off() != put_off_before {
+    if pass != Pass::First && txn.hashes_put_off() != put_off_before {
         return Err(PutOff.into());
     }
     let (unfinished, vouched) = (wanted.unmet(&index), supply.contents.vouched());

@@ -72,6 +72,15 @@ impl<K: Clone + Eq + Hash + Send + 'static, V: Clone + Send + 'static> Answers<K
         lock(&self.table).remove(question);
     }
 
+    /// Has all answers count as given just now.
+    pub fn renew(&self) {
+        for answer in lock(&self.table).values_mut() {
+            if let Answer::Given(_, at) | Answer::Failed(_, at) = answer {
+                *at = Instant::now();
+            }
+        }
+    }
+
     pub fn forget_stale(&self) {
         lock(&self.table).retain(|_, answer| match answer {
             Answer::Awaited => true,

@@ -1,4 +1,4 @@
-//! The folder as a watch's transactions see it: comparing a large file is an errand.
+//! The folder as a watch's transactions see it: hashing a large file is an errand.
 
 use std::collections::BTreeSet;
 use std::io::{self, Read};
@@ -15,8 +15,8 @@ pub(super) struct ErrandDisk {
 }
 
 impl ReadDisk for ErrandDisk {
-    fn large_file_has_hash(&self, at: At<'_>, stamp: Stamp, hash: Hash) -> io::Result<bool> {
-        self.errands.has_hash(self.disk.clone(), at, stamp, hash)
+    fn hash_large_file(&self, at: At<'_>, stamp: Stamp) -> io::Result<Option<Hash>> {
+        self.errands.hash(self.disk.clone(), at, stamp)
     }
 
     fn list(&self, dir: &RepoPath) -> io::Result<Vec<DirEntry>> {

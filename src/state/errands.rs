@@ -55,16 +55,17 @@ impl Errands {
         let (held, released) = mpsc::channel::<()>();
         let _ = self.runner.send(Box::new(move || drop(held)));
         let _ = released.recv();
+        // Or after a long wait, the first files would have to be read again, and so on for ever.
+        self.hashed.renew();
     }
 
-    /// A file that has changed since it was read counts as different, so it is not read over and over.
-    pub(super) fn has_hash(
+    /// `None` for a file that has changed since it was read, so that it is not read over and over.
+    pub(super) fn hash(
         &self,
         disk: Arc<dyn Disk>,
         (dir, name): At<'_>,
         stamp: Stamp,
-        hash: Hash,
-    ) -> io::Result<bool> {
+    ) -> io::Result<Option<Hash>> {
         let at: OwnedAt = (dir.clone(), name.into());
         let question = (at.clone(), stamp.identity);
         let read = move || {
@@ -73,7 +74,7 @@ impl Errands {
             Ok((stamp, disk.hash((&at.0, &at.1), stamp.mode)?))
         };
         match self.hashed.ask(&self.runner, question, read) {
-            Ok(found) => Ok(found == (stamp, hash)),
+            Ok((read_at, hash)) => Ok((read_at == stamp).then_some(hash)),
             Err(error) if is_caused_by::<PutOff>(&error) => {
                 self.hashes_put_off.fetch_add(1, Ordering::Relaxed);
                 Err(io::Error::other(PutOff))
@@ -82,7 +83,7 @@ impl Errands {
         }
     }
 
-    /// How often a file could not be compared yet. It only grows.
+    /// How often a file could not be hashed yet. It only grows.
     pub fn hashes_put_off(&self) -> usize {
         self.hashes_put_off.load(Ordering::Relaxed)
     }

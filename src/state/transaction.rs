@@ -139,6 +139,11 @@ impl Transaction {
         self.disk.clone()
     }
 
+    /// How often a watch's disk had no hash for a large file yet. It only grows.
+    pub fn hashes_put_off(&self) -> usize {
+        self.home.errands.get().map_or(0, |errands| errands.hashes_put_off())
+    }
+
     pub fn git_tracked(&self) -> Result<&GitTracked> {
         if let Some(tracked) = self.git_tracked.get() {
             return Ok(tracked);

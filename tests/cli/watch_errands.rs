@@ -89,6 +89,19 @@ fn what_a_killed_update_has_written_is_read_without_the_lock_and_is_no_change() 
 }
 
 #[test]
+fn a_lost_index_is_rebuilt_from_large_files_that_are_read_without_the_lock() {
+    let world = World::new();
+    let (laptop, desktop) = pair_with_a_large_file(&world);
+    laptop.sh("seq 2000 | tac > big; annexlog sync");
+    // The folder is behind its log, which only the hash of the old version can show.
+    desktop.sh("cp -p big ../old; annexlog sync; cp -p ../old big; rm -r .git/annexlog");
+    let watcher = start_settled(&desktop);
+    assert!(bytes_read_on_errands(&watcher) >= SIZE);
+    wait_until("it catches up", || desktop.bytes("big") == laptop.bytes("big"));
+    assert_eq!(desktop.records(), ["new_file big", "modified big", "new_file first"]);
+}
+
+#[test]
 fn a_damaged_stored_copy_is_made_again_without_the_lock_before_its_file_goes() {
     let world = World::new();
     let (laptop, desktop) = pair_with_a_large_file(&world);
