@@ -54,6 +54,7 @@ mod replica;
 mod sections;
 #[cfg(test)]
 mod simulation;
+mod space;
 mod state;
 mod store;
 mod sync;

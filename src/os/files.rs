@@ -21,6 +21,10 @@ pub fn replace_unsynced(path: &Path, bytes: &[u8]) -> std::io::Result<()> {
     Ok(file.persist(path).map(drop)?)
 }
 
+pub fn bytes_on_disk(meta: &std::fs::Metadata) -> u64 {
+    std::os::unix::fs::MetadataExt::blocks(meta).saturating_mul(512)
+}
+
 /// Whether it is a symlink, or one of several hard links.
 pub fn is_link(path: &Path) -> bool {
     path.symlink_metadata()

@@ -18,7 +18,7 @@ const LOCK_FILE: &str = "lock";
 const DROP_LOCK_FILE: &str = "drop.lock";
 const STAGING: &str = "tmp";
 /// Where a git repository keeps large files, inside its git directory.
-const IN_GIT_DIR: &str = "annexlog-content";
+pub const IN_GIT_DIR: &str = "annexlog-content";
 
 pub struct Directory {
     root: Root,

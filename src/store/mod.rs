@@ -10,7 +10,7 @@ mod s3_service;
 mod ssh;
 
 pub use access::{Access, Opening};
-pub use directory::Directory;
+pub use directory::{Directory, IN_GIT_DIR};
 pub use interface::{Guard, MOST_OBJECT_BYTES, OwnStore, Staged, Store};
 pub use location::Location;
 pub use protocol::serve;

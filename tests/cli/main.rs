@@ -34,6 +34,7 @@ mod replay;
 mod resolving;
 mod seeing_changes;
 mod servers;
+mod space;
 mod state;
 mod stores;
 #[path = "../../src/simulation/story/mod.rs"]

@@ -32,6 +32,7 @@ mod copy;
 mod demo;
 mod diff;
 mod drop;
+mod du;
 mod fsck;
 mod get;
 mod init;
@@ -76,6 +77,7 @@ commands! {
     Drop => drop,
     Copy => copy,
     Whereis => whereis,
+    Du => du,
     Fsck => fsck,
     Vault => vault,
     Demo => demo,

@@ -1,0 +1,5 @@
+//! Where the space goes.
+
+mod usage;
+
+pub use usage::Split;

@@ -1,0 +1,29 @@
+//! Where the space goes, and that none is taken for nothing.
+
+use serde_json::json;
+
+use crate::harness::*;
+
+#[test]
+fn du_counts_each_content_once_and_follows_moves() {
+    let world = World::new();
+    let laptop = world.replica("laptop");
+    laptop.sh("annexlog config large-files 5k; fill() { printf %$1s $2 > $3; }; mkdir a
+         fill 100 one a/note; fill 6000 one a/film; fill 30 one gone; annexlog sync
+         fill 200 two a/note; cp a/note a/twin; fill 7000 two a/film; rm gone; annexlog commit
+         mv a b; annexlog sync; annexlog drop b/film");
+    let usage = laptop.json("du");
+    let split = |part: &serde_json::Value| json!([part["current"], part["old"]]);
+    assert_eq!(usage["folder"], 400);
+    assert_eq!(split(&usage["git"]), json!([200, 130]));
+    assert_eq!(split(&usage["chunks"]), json!([0, 6000]));
+    assert!(usage["chunks"]["on_disk"].as_u64().unwrap() >= 6000);
+    assert_eq!(usage["stores"], json!([{"name": "origin", "current": 7000, "old": 6000}]));
+    assert_eq!(
+        usage["paths"],
+        json!([{"path": "b", "current": 7200, "old": 6100}, {"path": "gone", "current": 0, "old": 30}])
+    );
+    assert_eq!(split(&laptop.json("du b/note")["git"]), json!([200, 100]));
+    assert_says(laptop.ok("du gone"), "30 B  gone");
+    laptop.fails("du never");
+}
