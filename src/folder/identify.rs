@@ -11,7 +11,7 @@ use super::databases;
 use super::disk::{At, ReadDisk};
 use super::found::{Found, FoundFile, Seen, Skip, Skipped};
 use super::index::{Index, TrackedDir};
-use super::known::{Departed, Known};
+use super::known::{Departed, Known, over_the_limit};
 use super::stub;
 use super::tracked::Tracked;
 use crate::model::{Content, Hash, Mode, Mtime, Name, RepoPath, key_file};
@@ -35,6 +35,11 @@ pub trait Intake: Sync {
     fn knows_large(&self, content: &Content) -> bool;
     /// Whether a large file is to count as unchanged for now.
     fn postpones(&self, _stamp: &Stamp) -> bool {
+        false
+    }
+
+    /// Whether large files are in the store by the time that they are taken.
+    fn reads_ahead(&self) -> bool {
         false
     }
 
@@ -76,6 +81,7 @@ struct Reader<'a> {
     /// The file system's time before the scan.
     now: Mtime,
     known: OnceLock<Known<'a>>,
+    over_the_limit: OnceLock<HashMap<u64, &'a Tracked>>,
     task: Box<dyn Task>,
 }
 
@@ -193,7 +199,8 @@ pub fn identify(
     }
     let bytes = unread.iter().fold(0, |sum: u64, (_, file, _)| sum.saturating_add(file.stamp.size));
     let task = progress.start("reading", bytes, Unit::Bytes);
-    let reader = Reader { disk, index, intake, now, known: OnceLock::new(), task };
+    let (known, over_the_limit) = Default::default();
+    let reader = Reader { disk, index, intake, now, known, over_the_limit, task };
     let skipped = unread
         .into_par_iter()
         .filter_map(|(dir, file, here)| reader.read(dir, file, here).transpose());
@@ -215,7 +222,7 @@ impl Reader<'_> {
             if let Some(cause) = self.intake.failure_to_read(&file.stamp) {
                 return Ok(Some(Skipped::new(dir, at.1, Skip::Unreadable, cause)));
             }
-            let mut read = self.read_once(dir, file)?;
+            let mut read = self.read_once(dir, file, tracked)?;
             if let Ok(Some(seen)) = &read
                 && self.may_be_torn(at, seen)
             {
@@ -286,8 +293,32 @@ impl Reader<'_> {
                 || (!seen.is_settled && self.intake.stores() && !reads_the_same()))
     }
 
-    fn read_once(&self, dir: &RepoPath, file: &FoundFile) -> Result<io::Result<Option<Seen>>> {
+    /// A file that has gone into git under a higher limit stays there until it changes. Chunks of
+    /// it would belong to no version.
+    fn still_in_git(&self, at: At<'_>, stamp: &Stamp, here: Option<&Tracked>) -> Option<Content> {
+        let limit = Some(self.intake.large_from()).filter(|limit| stamp.size >= *limit)?;
+        let by_inode = self.over_the_limit.get_or_init(|| over_the_limit(self.index, limit));
+        let earlier = here.into_iter().chain(by_inode.get(&stamp.identity.inode).copied());
+        earlier.map(|file| file.version.content).find(|content| {
+            (content.manifest(), content.size) == (None, stamp.size)
+                && self.disk.hash(at, stamp.mode).is_ok_and(|hash| hash == content.blake3)
+        })
+    }
+
+    fn read_once(
+        &self,
+        dir: &RepoPath,
+        file: &FoundFile,
+        tracked: Option<&Tracked>,
+    ) -> Result<io::Result<Option<Seen>>> {
         let (at, mode) = ((dir, file.name.as_bytes()), file.stamp.mode);
+        if self.intake.stores()
+            && (!is_surely_large(&file.stamp, self.intake) || !self.intake.reads_ahead())
+            && let Some(content) = self.still_in_git(at, &file.stamp, tracked)
+        {
+            let is_settled = file.stamp.is_settled(self.now);
+            return Ok(Ok(Some(Seen { content, mode, is_stub: false, is_settled })));
+        }
         if is_surely_large(&file.stamp, self.intake)
             && let Some(read) = self.intake.read_elsewhere(at, &file.stamp)
         {

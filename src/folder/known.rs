@@ -6,6 +6,7 @@ use std::sync::OnceLock;
 use super::disk::ReadDisk;
 use super::files::{Files, Fingerprint};
 use super::index::Index;
+use super::tracked::Tracked;
 use crate::model::{Content, Hash};
 use crate::os::{Identity, Stamp};
 
@@ -40,6 +41,14 @@ impl<'a> Known<'a> {
             small.get(&blake3).map(|content| **content)
         })
     }
+}
+
+/// The files in git that would be large if they were new, by inode.
+pub(super) fn over_the_limit(index: &Index, large_from: u64) -> HashMap<u64, &Tracked> {
+    let files = index.files_where(|dir| dir.largest_size >= large_from).map(|(_, _, file)| file);
+    let is_over = |content: &Content| content.manifest().is_none() && content.size >= large_from;
+    let files = files.filter(|file| is_over(&file.version.content));
+    files.map(|file| (file.stamp.identity.inode, file)).collect()
 }
 
 /// The large files that are no longer where the index has them.

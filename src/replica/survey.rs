@@ -134,6 +134,10 @@ impl Intake for ContentReader<'_> {
         })
     }
 
+    fn reads_ahead(&self) -> bool {
+        self.options.watching.is_some()
+    }
+
     fn failure_to_read(&self, stamp: &Stamp) -> Option<&str> {
         self.options.watching.as_ref()?.read_ahead.get(stamp)?.as_ref().err().map(String::as_str)
     }

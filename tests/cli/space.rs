@@ -27,3 +27,15 @@ fn du_counts_each_content_once_and_follows_moves() {
     assert_says(laptop.ok("du gone"), "30 B  gone");
     laptop.fails("du never");
 }
+
+#[test]
+fn a_file_in_git_leaves_no_chunks_when_it_is_read_again_under_a_lower_limit() {
+    let world = World::new();
+    let (laptop, desktop) = world.pair(&[]);
+    laptop.sh("seq 3000 > a; seq 3001 > b; annexlog sync; annexlog config large-files 5k");
+    laptop.sh("annexlog commit --rehash; touch a; mv b moved; annexlog sync");
+    assert_eq!(laptop.sh("find .git/annexlog-content -path '*/chunks/*' -type f"), "");
+    laptop.sh("seq 3000 | tac > a");
+    converge(&[&laptop, &desktop]);
+    assert_eq!(laptop.json("whereis")["files"].as_array().unwrap().len(), 1);
+}
