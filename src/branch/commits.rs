@@ -5,11 +5,11 @@ use std::fmt::{self, Write as _};
 
 use anyhow::{Context, Result, bail, ensure};
 
-use super::pack::{OnlyHashing, object_id};
+use super::pack::{OnlyHashing, PackWriter, object_id};
 use super::{Branch, CommitId, ObjectId, ObjectKind, Pack, commit_id, oid};
 use crate::error::Hint;
 use crate::model::notes::must_be_understood;
-use crate::model::{Entry, EntryId, Hash, Stored, json, limits, quote};
+use crate::model::{BlobId, Entry, EntryId, Hash, json, limits, quote};
 
 const FORMAT_FILE: &str = "format";
 const FORMAT: &[u8] = b"annexlog 1\n";
@@ -39,6 +39,38 @@ pub struct NewCommits {
     pub ids: Vec<CommitId>,
     /// The other history's tip is among their ancestors.
     pub extend_base: bool,
+}
+
+/// New entries, each the parent of the next. None is visible before [`Self::finish`].
+pub trait Chain {
+    /// `brought` are those of its blobs that no ancestor lists. The repository has them.
+    fn add(&mut self, entry: &Entry, brought: &HashSet<BlobId>) -> Result<EntryId>;
+    /// Makes all durable, and returns the last commit. No ref moves.
+    fn finish(self: Box<Self>) -> Result<CommitId>;
+}
+
+pub(super) struct PackedChain {
+    pub pack: PackWriter,
+    pub tip: CommitId,
+    /// The earliest date for the next commit.
+    pub seconds: i64,
+    pub author: String,
+}
+
+impl Chain for PackedChain {
+    fn add(&mut self, entry: &Entry, brought: &HashSet<BlobId>) -> Result<EntryId> {
+        let wall_seconds = (entry.header.wall_time / 1000) as i64;
+        let seconds = self.seconds.max(wall_seconds).min(LATEST_COMMIT_TIME);
+        let content = new_content(entry, |blob| brought.contains(blob));
+        self.tip =
+            Branch::add_entry(&self.pack, (self.tip, seconds), entry, content, &self.author)?;
+        self.seconds = seconds + 1;
+        Ok(self.tip)
+    }
+
+    fn finish(self: Box<Self>) -> Result<CommitId> {
+        self.pack.finish().map(|()| self.tip)
+    }
 }
 
 fn tree_line(tree: &mut Vec<u8>, mode: &str, name: &str, id: ObjectId) {
@@ -102,12 +134,12 @@ pub(super) fn write_root(pack: &dyn Pack) -> Result<CommitId> {
 }
 
 /// Lists the blobs that the entry brings, which keeps them reachable.
-fn new_content(pack: &dyn Pack, entry: &Entry) -> Vec<(String, ObjectId)> {
+fn new_content(entry: &Entry, is_new: impl Fn(&BlobId) -> bool) -> Vec<(String, ObjectId)> {
     let mut listed = HashSet::new();
     let mut names = BTreeMap::new();
     for record in &entry.records {
-        if let Some(Stored::Blob(blob)) = record.version().map(|version| version.content.stored)
-            && pack.holds(&blob.0)
+        if let Some(blob) = record.version().and_then(|version| version.content.blob())
+            && is_new(&blob)
             && listed.insert(blob)
         {
             // Named after the path, since git looks for deltas among blobs of one name.
@@ -144,7 +176,9 @@ impl Branch {
         let start = self.time_after(&[parent], (wall_time / 1000) as i64)?;
         Entry::write_linked(pieces, |written, piece| {
             let seconds = (start + written.len() as i64).min(LATEST_COMMIT_TIME);
-            Self::add_entry(pack, (*written.last().unwrap_or(&parent), seconds), piece, author)
+            let parent = *written.last().unwrap_or(&parent);
+            let content = new_content(piece, |blob| pack.holds(&blob.0));
+            Self::add_entry(pack, (parent, seconds), piece, content, author)
         })
     }
 
@@ -152,13 +186,13 @@ impl Branch {
         pack: &dyn Pack,
         (parent, seconds): (CommitId, i64),
         entry: &Entry,
+        content: Vec<(String, ObjectId)>,
         author: &str,
     ) -> Result<EntryId> {
         let text = json::encode(entry).context("the entry would be too large for other replicas").hint(
             "shorten the message, or list a part of the folder in .annexlogignore and commit it next",
         )?;
         let mut tree = Vec::new();
-        let content = new_content(pack, entry);
         if !content.is_empty() {
             tree_line(&mut tree, "40000", CONTENT_DIR, write_listing(pack, "100644", &content)?);
         }

@@ -11,7 +11,6 @@ mod open;
 mod pack;
 mod parcel;
 mod push;
-mod recut;
 mod ref_files;
 mod refs;
 mod repair;
@@ -21,6 +20,8 @@ pub mod setup;
 pub mod url;
 
 pub use blobs::BlobReader;
+#[cfg(test)]
+pub use commits::Chain;
 pub use commits::{NewCommits, NewerFormat};
 pub use complaint::Complaint;
 pub use git_config::Remote;

@@ -13,7 +13,7 @@ use super::refs::{SENT, tracking_ref};
 use super::url::without_password;
 use super::{Branch, CommitId, REF};
 use crate::error::{cause_of, with_hint};
-use crate::model::{Hash, Record, Stored};
+use crate::model::{Hash, Record};
 use crate::os::{self, Link};
 
 /// Well within what hosts take, and little to send again after a break.
@@ -107,10 +107,7 @@ impl Branch {
 
     /// The files that the host names, or else the largest in the parcel.
     fn files_concerned(&self, parcel: &Parcel, records: &[Record], said: &Complaint) -> String {
-        let blob_of = |record: &Record| match record.version()?.content.stored {
-            Stored::Blob(blob) => Some(blob),
-            Stored::Chunks(_) => None,
-        };
+        let blob_of = |record: &Record| record.version()?.content.blob();
         let is_named = |record: &&Record| {
             let in_tree = format!("{:.16}", Hash::of(record.path().as_bytes()));
             blob_of(record).is_some_and(|blob| said.mentions(&[&format!("{blob:.10}"), &in_tree]))

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 
+use super::commits::{Chain, PackedChain};
 use super::git_config::Remote;
 use super::push::Pace;
 use super::{BlobReader, Branch, Candidate, CommitId, NewCommits, Pack};
@@ -22,6 +23,8 @@ pub trait Repo {
     fn move_tip(&self, from: Option<CommitId>, to: CommitId) -> Result<bool>;
     /// Every history that has been fetched or refused. None of it is checked.
     fn candidates(&self) -> Result<Vec<Candidate>>;
+    /// What push URLs have been sent that no fetch reads.
+    fn sent_tips(&self) -> Result<Vec<CommitId>>;
     /// Keeps a history among the candidates, whatever becomes of the branch.
     fn keep_refused(&self, tip: CommitId) -> Result<()>;
 
@@ -45,6 +48,8 @@ pub trait Repo {
         pieces: &mut [Entry],
         author: &str,
     ) -> Result<Vec<EntryId>>;
+    /// For entries whose content is here already. It counts as a pack.
+    fn start_chain(&self, parent: CommitId, author: &str) -> Result<Box<dyn Chain>>;
     /// The first commit, which is the same everywhere.
     fn write_root(&self) -> Result<CommitId>;
     /// Any replica that joins the same two, in either order, gets the same commit.
@@ -92,6 +97,10 @@ impl Repo for Branch {
         self.candidates()
     }
 
+    fn sent_tips(&self) -> Result<Vec<CommitId>> {
+        self.sent_tips()
+    }
+
     fn keep_refused(&self, tip: CommitId) -> Result<()> {
         self.keep_refused(tip)
     }
@@ -130,6 +139,11 @@ impl Repo for Branch {
         let ids = self.add_entries(&*pack, parent, pieces, author)?;
         pack.finish()?;
         Ok(ids)
+    }
+
+    fn start_chain(&self, tip: CommitId, author: &str) -> Result<Box<dyn Chain>> {
+        let (pack, seconds) = (self.pack_writer(), self.time_after(&[tip], 0)?);
+        Ok(Box::new(PackedChain { pack, tip, seconds, author: author.into() }))
     }
 
     fn write_root(&self) -> Result<CommitId> {

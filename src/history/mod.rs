@@ -25,7 +25,7 @@ pub use log::check_log_of;
 pub use log::{LogEntry, LogQuery, log, log_sections};
 pub use resolve::Resolution;
 pub use text_merge::{Draft, Merger};
-pub use undo::{plan_undo, undo_message};
+pub use undo::{plan_undo, undo_message, undone_by};
 pub use view::{ViewItem, not_in_view, view};
 pub use walk::{walk, walk_all};
 pub use when::{Moment, When, time_of};

@@ -28,7 +28,7 @@ pub fn undo_message(reverted: EntryId) -> String {
 }
 
 /// The start of the id of the entry that this one reverts, if it is an undo.
-pub(super) fn undone_by(entry: &Entry) -> Option<&str> {
+pub fn undone_by(entry: &Entry) -> Option<&str> {
     let is_id = |id: &&str| id.len() == 12 && id.bytes().all(|byte| byte.is_ascii_hexdigit());
     entry.message.strip_prefix("undo ").filter(is_id)
 }

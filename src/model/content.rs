@@ -21,6 +21,13 @@ pub struct Content {
 }
 
 impl Content {
+    pub fn blob(&self) -> Option<BlobId> {
+        match self.stored {
+            Stored::Blob(blob) => Some(blob),
+            Stored::Chunks(_) => None,
+        }
+    }
+
     pub fn manifest(&self) -> Option<Hash> {
         match self.stored {
             Stored::Blob(_) => None,

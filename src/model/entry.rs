@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::{DirId, EntryId, ItemId, Name, ReplicaId, RepoPath, Timestamp, Version, VersionId};
+use super::{BlobId, DirId, EntryId, ItemId, Name, ReplicaId, RepoPath, Timestamp};
+use super::{Version, VersionId};
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Header {
@@ -51,6 +52,11 @@ impl Entry {
             ids.push(write(&ids, piece)?);
         }
         Ok(ids)
+    }
+
+    /// Those that its records name, whichever entry has brought them.
+    pub fn blobs(&self) -> impl Iterator<Item = BlobId> {
+        self.records.iter().filter_map(|record| record.version()?.content.blob())
     }
 
     /// Whether it merges text, which no user has asked for or seen.

@@ -117,14 +117,19 @@ impl Transaction {
 }
 
 impl Transaction {
-    /// For a history that says the same in other entries, so the index stays. The state is saved
-    /// first, and tells the next command after a crash not to take the old history in again.
-    pub fn replace_history(&mut self, tip: CommitId) -> Result<()> {
+    /// The index stays, unless `before_saving` changes it. The state is saved first, and tells the
+    /// next command after a crash not to take the old history in again.
+    pub fn replace_history(
+        &mut self,
+        tip: CommitId,
+        before_saving: impl FnOnce(&mut Self) -> Result<()>,
+    ) -> Result<()> {
         let old = self.tip();
         forget_replay(&mut self.snapshot, Rebuild::Log)?;
         self.revisit_everything();
         self.take_in(tip, Trust::Ours)??;
         self.count_arrived();
+        before_saving(self)?;
         self.rows.put(&RowKind::Replaced.key(&[]), &old)?;
         self.save()?;
         self.settle_branch()

@@ -1,6 +1,6 @@
 //! Git, as one replica in memory sees it.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 use std::io::Write;
 use std::sync::{Arc, Mutex, MutexGuard};
 
@@ -11,9 +11,9 @@ use super::{Network, Place};
 use crate::branch::{
     BlobReader, Candidate, CommitId, NewCommits, ObjectId, ObjectKind, Pack, Repo,
 };
-use crate::branch::{Pace, Remote};
+use crate::branch::{Chain, Pace, Remote};
 use crate::folder::memory_disk::WriteBudget;
-use crate::model::{BlobId, Content, Entry, EntryId, Hash, Md5, Stored, json};
+use crate::model::{BlobId, Content, Entry, EntryId, Hash, Md5, json};
 use crate::os::Link;
 
 #[derive(Clone, Default)]
@@ -33,6 +33,28 @@ pub struct MemoryRepo {
 struct MemoryPack {
     repo: MemoryRepo,
     blobs: Mutex<Blobs>,
+}
+
+struct MemoryChain {
+    repo: MemoryRepo,
+    tip: CommitId,
+}
+
+impl Chain for MemoryChain {
+    fn add(&mut self, entry: &Entry, brought: &HashSet<BlobId>) -> Result<EntryId> {
+        let text = json::encode(entry)?;
+        let decoded = json::decode(&text)?;
+        ensure!(decoded == *entry, "an entry changed on its way through JSON");
+        let mut history = self.repo.place.history();
+        let blobs = brought.iter().map(|id| (*id, history.blobs[id].clone())).collect();
+        self.tip = history.add(&[self.tip], &text, Some(decoded), blobs)?;
+        Ok(self.tip)
+    }
+
+    fn finish(self: Box<Self>) -> Result<CommitId> {
+        self.repo.budget.spend()?;
+        Ok(self.tip)
+    }
 }
 
 impl MemoryRepo {
@@ -72,6 +94,10 @@ impl Repo for MemoryRepo {
         let fetched = history.remote_tips.iter().map(|(name, tip)| (name.clone(), *tip));
         let refused = history.refused.iter().map(|tip| (format!("refused/{tip}"), *tip));
         Ok(fetched.chain(refused).map(|(source, tip)| Candidate { tip, source }).collect())
+    }
+
+    fn sent_tips(&self) -> Result<Vec<CommitId>> {
+        Ok(Vec::new())
     }
 
     fn keep_refused(&self, tip: CommitId) -> Result<()> {
@@ -117,24 +143,18 @@ impl Repo for MemoryRepo {
         _: &str,
     ) -> Result<Vec<EntryId>> {
         // As in git, only the pack's blobs travel with a commit. An ancestor must bring the rest.
-        let blobs_of = |entry: &Entry| -> Vec<_> {
-            let stored = entry.records.iter().filter_map(|it| Some(it.version()?.content.stored));
-            stored
-                .filter_map(|it| if let Stored::Blob(blob) = it { Some(blob) } else { None })
-                .collect()
-        };
-        let new: Vec<_> =
-            pieces.iter().flat_map(blobs_of).filter(|blob| pack.holds(&blob.0)).collect();
+        let new: HashSet<_> =
+            pieces.iter().flat_map(Entry::blobs).filter(|blob| pack.holds(&blob.0)).collect();
         pack.finish()?;
-        let mut history = self.history_to_write()?;
-        Entry::write_linked(pieces, |written, entry| {
-            let text = json::encode(entry)?;
-            let decoded = json::decode(&text)?;
-            ensure!(decoded == *entry, "an entry changed on its way through JSON");
-            let brought = blobs_of(entry).into_iter().filter(|blob| new.contains(blob));
-            let blobs = brought.map(|id| (id, history.blobs[&id].clone())).collect();
-            history.add(&[*written.last().unwrap_or(&parent)], &text, Some(decoded), blobs)
+        self.budget.spend()?;
+        let mut chain = MemoryChain { repo: self.clone(), tip: parent };
+        Entry::write_linked(pieces, |_, entry| {
+            chain.add(entry, &entry.blobs().filter(|blob| new.contains(blob)).collect())
         })
+    }
+
+    fn start_chain(&self, tip: CommitId, _: &str) -> Result<Box<dyn Chain>> {
+        Ok(Box::new(MemoryChain { repo: self.clone(), tip }))
     }
 
     fn write_root(&self) -> Result<CommitId> {
