@@ -7,9 +7,9 @@ use anyhow::Result;
 use super::walk::walk;
 use crate::model::{
     Collisions, Copy, DirId, Entry, Hash, Held, IdSource, Mode, Name, Place, Record, Removal,
-    Timestamp, Version, VersionId,
+    RepoPath, Timestamp, Version, VersionId,
 };
-use crate::replay::{Dir, Listing, Live, Slot, Tree, Undo, Winner};
+use crate::replay::{Listing, Live, Slot, Tree, Undo, Winner};
 use crate::state::Snapshot;
 
 #[derive(Clone)]
@@ -37,6 +37,8 @@ pub(super) struct Reverser<'a> {
     pub settled: Vec<(Place, Version)>,
     /// Where each directory that it moved was before.
     origins: HashMap<DirId, Place>,
+    /// The ids under which deleted directories come back.
+    successors: HashMap<DirId, DirId>,
     /// What is in the view or in conflict copies now.
     standing: HashMap<VersionId, InSight>,
     /// The names that others have filled since, or that the entry did not touch.
@@ -62,6 +64,7 @@ impl<'a> Reverser<'a> {
             slots_before: HashMap::new(),
             settled: Vec::new(),
             origins: HashMap::new(),
+            successors: HashMap::new(),
             standing: HashMap::new(),
             taken: HashSet::new(),
             tree: snapshot.tree(),
@@ -78,6 +81,33 @@ impl<'a> Reverser<'a> {
         Ok(reverser)
     }
 
+    /// Returns the directories that the author moved from another path than the log had them at.
+    /// Older records say where that was.
+    fn find_origins(
+        &mut self,
+        snapshot: &Snapshot,
+        entry: &Entry,
+        time: Timestamp,
+    ) -> Result<HashMap<DirId, RepoPath>> {
+        let moves = entry.records.iter().filter_map(|record| match record {
+            Record::Moved { id, from, .. } => Some(((*id)?, from.clone())),
+            _ => None,
+        });
+        let mut unknown: HashMap<DirId, RepoPath> = moves.collect();
+        if !unknown.is_empty() {
+            let (before, _) = snapshot.tree_at(time.saturating_sub(1))?;
+            let place_of = |id: DirId| {
+                let (parent, name) = before.key_of(id)?;
+                Some(Place { dir: Some(parent), dir_path: before.path_of(parent)?, name })
+            };
+            unknown.retain(|id, from| {
+                let origin = place_of(*id).filter(|place| place.path() == *from);
+                origin.map(|place| self.origins.insert(*id, place)).is_none()
+            });
+        }
+        Ok(unknown)
+    }
+
     /// Finds what the entry replaced, and where it moved directories from.
     fn look_before(
         &mut self,
@@ -86,13 +116,9 @@ impl<'a> Reverser<'a> {
         times: &[Timestamp],
     ) -> Result<()> {
         let time = times.first().copied().unwrap_or_default();
-        let (mut sought, mut moved) = (HashMap::new(), HashMap::new());
-        for record in &entry.records {
-            sought.extend(record.was().map(|was| (was.version, record.place().path())));
-            if let Record::Moved { id: Some(id), from, .. } = record {
-                moved.insert(*id, from.clone());
-            }
-        }
+        let mut moved = self.find_origins(snapshot, entry, time)?;
+        let replaced = |record: &Record| Some((record.was()?.version, record.place().path()));
+        let mut sought: HashMap<_, _> = entry.records.iter().filter_map(replaced).collect();
         for next in walk(snapshot, sought.values().cloned())? {
             let (timed, rival) = next?;
             if timed.time < time {
@@ -108,15 +134,6 @@ impl<'a> Reverser<'a> {
         }
         let overwritten = times.iter().map(|time| snapshot.overwritten_at(*time));
         for change in overwritten.collect::<Result<Vec<_>>>()?.into_iter().flatten() {
-            // It may have come there under the id of a directory that was joined with it.
-            if let Undo::Dir(id, Some(Dir::Node(node))) = &change
-                && let Some(dir_path) = self.tree.path_of(node.parent)
-                && moved.get(id) == Some(&dir_path.join(&node.name))
-            {
-                moved.remove(id);
-                let name = node.name.clone();
-                self.origins.insert(*id, Place { dir: Some(node.parent), dir_path, name });
-            }
             if let Undo::Slot((dir, name), slot) = change {
                 // A version that replay has derived is in no record.
                 for live in slot.iter().flat_map(|slot| slot.versions()) {
@@ -357,8 +374,10 @@ impl<'a> Reverser<'a> {
     pub fn reverse(&mut self, record: &Record) -> Option<Vec<Record>> {
         Some(match record {
             Record::NewDir { at, id } => vec![Record::DeletedDir { at: at.clone(), id: Some(*id) }],
-            Record::DeletedDir { at, .. } => {
-                vec![Record::NewDir { at: at.clone(), id: self.ids.dir() }]
+            Record::DeletedDir { at, id: old } => {
+                let (id, gone) = (self.ids.dir(), old.filter(|old| !self.tree.is_live(*old)));
+                self.successors.extend(gone.and_then(|old| Some((self.tree.resolve(old)?, id))));
+                vec![Record::NewDir { at: at.clone(), id }]
             }
             Record::Moved { to, id, .. } => {
                 (Some(self.tree.key_of((*id)?)?) == self.key(to)).then_some(())?;
@@ -424,6 +443,15 @@ impl<'a> Reverser<'a> {
                 Vec::new()
             }
         })
+    }
+
+    /// Has what goes back into a deleted directory name the one that is made for it. Otherwise only
+    /// their names would tie the two, which another directory may have until a later piece.
+    pub fn aim_at_successors(&self, records: &mut [Record]) {
+        for at in records.iter_mut().map(Record::place_mut) {
+            let successor = at.dir.and_then(|dir| self.successors.get(&self.tree.resolve(dir)?));
+            at.dir = successor.copied().or(at.dir);
+        }
     }
 
     /// Makes versions of one name conflict copies again. No record says that outright, so this

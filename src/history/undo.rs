@@ -7,8 +7,8 @@ use anyhow::Result;
 use super::reversal::Reverser;
 use super::walk::walk_all;
 use crate::error::Failure;
-use crate::model::{Entry, EntryId, Record, Removal, Timestamp};
-use crate::replay::Timed;
+use crate::model::{DirId, Entry, EntryId, Place, Record, Removal, Timestamp, limits};
+use crate::replay::{Timed, Tree};
 use crate::state::Snapshot;
 
 pub struct UndoPlan {
@@ -48,20 +48,40 @@ fn adopt_twins(snapshot: &Snapshot, entry: &mut Entry) {
 
 /// Deletions come last in an entry, so one at a name that a rename fills again would undo the
 /// rename. The rename replaces the file instead.
-fn merge_deletions_into_renames(records: &mut Vec<Record>) {
-    let filled: HashSet<_> =
-        records.iter().filter(|record| record.version().is_some()).map(Record::path).collect();
+fn merge_deletions_into_renames(reverser: &Reverser<'_>, records: &mut Vec<Record>) {
+    let key = |at: &Place| reverser.key(at).ok_or_else(|| at.path());
+    let filling = records.iter().filter(|record| record.version().is_some());
+    let filled: HashSet<_> = filling.map(|record| key(record.place())).collect();
     let refilled = records.extract_if(.., |record| {
         matches!(record, Record::Deleted { removal: Removal::Plain | Removal::Renamed, .. })
-            && filled.contains(&record.path())
+            && filled.contains(&key(record.place()))
     });
     let replaced: HashMap<_, _> =
-        refilled.map(|deletion| (deletion.path(), deletion.was())).collect();
+        refilled.map(|deletion| (key(deletion.place()), deletion.was())).collect();
     for record in records {
         if let Record::Copied(copy) = record {
-            copy.was = replaced.get(&copy.to.path()).copied().flatten();
+            copy.was = replaced.get(&key(&copy.to)).copied().flatten();
         }
     }
+}
+
+/// Directories first and parents before children, as a commit orders them. It goes by ids, since
+/// the records' paths are from different times.
+fn put_parents_first(tree: &Tree, records: &mut [Record]) {
+    let resolved = |id: DirId| tree.resolve(id).unwrap_or(id);
+    let placed = |record: &Record| match record {
+        Record::NewDir { at, id } | Record::Moved { to: at, id: Some(id), .. } => {
+            Some((resolved(*id), resolved(at.dir?)))
+        }
+        _ => None,
+    };
+    let parents: HashMap<DirId, DirId> = records.iter().filter_map(placed).collect();
+    let parent = |dir: &DirId| parents.get(dir).copied().or_else(|| Some(tree.key_of(*dir)?.0));
+    // A peer's later move may close a circle.
+    let depth = |dir| std::iter::successors(Some(dir), parent).take(limits::PATH_BYTES).count();
+    records.sort_by_cached_key(|record| {
+        placed(record).map(|(dir, _)| (depth(dir), record.path())).ok_or(())
+    });
 }
 
 /// This replica's last commit as one entry, with the id of its first piece and the times of all.
@@ -113,17 +133,13 @@ pub fn plan_undo(snapshot: &Snapshot) -> Result<Option<UndoPlan>> {
         .iter()
         .filter(|record| matches!(record, Record::Deleted { removal: Removal::Plain, .. }))
         .count();
-    // Directories first and parents before children, as a commit orders them.
-    records.sort_by_cached_key(|record| {
-        matches!(record, Record::NewDir { .. } | Record::Moved { .. })
-            .then(|| record.path())
-            .ok_or(())
-    });
-    merge_deletions_into_renames(&mut records);
+    merge_deletions_into_renames(&reverser, &mut records);
     let mut settled = std::mem::take(&mut reverser.settled);
     settled.sort_by_cached_key(|(at, _)| reverser.key(at));
     for copies in settled.chunk_by(|a, b| reverser.key(&a.0) == reverser.key(&b.0)) {
         reverser.revive_copies(copies, &mut records);
     }
+    reverser.aim_at_successors(&mut records);
+    put_parents_first(snapshot.tree(), &mut records);
     Ok(Some(UndoPlan { entry: id, reverted: entry, records, deleted, failures }))
 }

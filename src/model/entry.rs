@@ -152,6 +152,18 @@ impl Record {
         }
     }
 
+    pub fn place_mut(&mut self) -> &mut Place {
+        match self {
+            Self::Copied(copy) => &mut copy.to,
+            Self::Moved { to: at, .. }
+            | Self::NewDir { at, .. }
+            | Self::NewFile { at, .. }
+            | Self::Modified { at, .. }
+            | Self::Deleted { at, .. }
+            | Self::DeletedDir { at, .. } => at,
+        }
+    }
+
     /// The path that changed in the author's folder.
     pub fn path(&self) -> RepoPath {
         match self {

@@ -28,4 +28,4 @@ pub use slot::{Live, Slot};
 pub use step::apply_step;
 pub use stepper::Part;
 pub use table::Table;
-pub use tree::{Dir, Slots, Tree, Undo};
+pub use tree::{Slots, Tree, Undo};

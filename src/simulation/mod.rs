@@ -7,6 +7,8 @@ mod memory;
 mod memory_world;
 mod one_text;
 mod reference;
+mod reshaping;
+mod shuffle;
 mod story;
 
 use memory_world::MemoryWorld;
@@ -21,6 +23,13 @@ fn seeded(cases: u32) -> proptest::test_runner::Config {
         failure_persistence: None,
         ..Default::default()
     }
+}
+
+/// So many, unless the environment asks for others.
+fn seeds(usual: u64) -> std::ops::Range<u64> {
+    let number = |name, default| std::env::var(name).map_or(default, |text| text.parse().unwrap());
+    let first = number("FIRST_SEED", 0);
+    first..first + number("SEEDS", usual)
 }
 
 /// Runs `work` in a pool of one thread, so that a seed's steps always come in the same order.

@@ -174,10 +174,8 @@ impl Run {
 
 #[test]
 fn five_replicas_merge_one_text_and_come_to_rest() {
-    let number = |name, default| std::env::var(name).map_or(default, |text| text.parse().unwrap());
-    let (first, count) = (number("FIRST_SEED", 0), number("SEEDS", 150));
-    let mut with_copies = [0; 2];
-    for seed in first..first + count {
+    let (mut with_copies, count) = ([0; 2], super::seeds(150).count() as u64);
+    for seed in super::seeds(150) {
         super::on_one_thread(|| {
             let mut run = Run::start(seed).unwrap();
             match (0..60).try_for_each(|_| run.step()).and_then(|()| run.finish()) {

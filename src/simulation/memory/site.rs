@@ -79,7 +79,7 @@ impl MemorySite {
         self.on(Host { clock: Some(now), ..Host::default() })
     }
 
-    fn on(self: &Arc<Self>, host: Host) -> OpenReplica {
+    pub fn on(self: &Arc<Self>, host: Host) -> OpenReplica {
         OpenReplica::on(self.clone(), self.place.url.clone().into(), host)
     }
 
