@@ -56,7 +56,7 @@ impl Branch {
         self.git_dir_at(&remote.url)
     }
 
-    pub(super) fn git_dir_at(&self, url: &[u8]) -> Option<PathBuf> {
+    pub fn git_dir_at(&self, url: &[u8]) -> Option<PathBuf> {
         match transport_of(url, &self.root) {
             Transport::Path(path) if !url.is_empty() => os::find_git_dir(&path),
             _ => None,

@@ -30,6 +30,6 @@ use names::{REF, commit_id, oid};
 pub use open::Branch;
 pub use pack::{ObjectId, ObjectKind, Pack};
 pub use push::{Pace, Refused};
-pub use ref_files::mend_ref_files;
+pub use ref_files::{PACKED_REFS, mend_ref_files};
 pub use refs::Candidate;
 pub use repo::Repo;

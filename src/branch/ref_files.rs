@@ -9,17 +9,20 @@ use super::repair::QUARANTINE;
 use super::{CommitId, REF};
 use crate::os;
 
+pub const PACKED_REFS: &str = "packed-refs";
+
 fn is_id(text: &[u8]) -> bool {
     str::from_utf8(text).is_ok_and(|text| text.parse::<CommitId>().is_ok())
 }
 
 fn is_ref_name(text: &[u8]) -> bool {
-    text.starts_with(b"refs/") && text.iter().all(|byte| *byte > b' ')
+    text.starts_with(b"refs/") && !text.ends_with(b"/") && text.iter().all(|byte| *byte > b' ')
 }
 
 fn mended_head(text: &[u8]) -> Vec<u8> {
     let target = text.strip_prefix(b"ref:").map(<[u8]>::trim_ascii);
-    match target.is_some_and(is_ref_name) || is_id(text.trim_ascii()) {
+    let is_branch = |name: &[u8]| is_ref_name(name) && name.starts_with(b"refs/heads/");
+    match target.is_some_and(is_branch) || is_id(text.trim_ascii()) {
         true => text.into(),
         false => format!("ref: {REF}\n").into(),
     }
@@ -44,12 +47,23 @@ fn mended_packed_refs(text: &[u8]) -> Vec<u8> {
     }
 }
 
-/// Returns the names of the damaged files, each of which is kept aside.
+/// Returns the names of the damaged files, each of which is kept aside. It touches only a bare
+/// repository with no extension: nobody can guess what a work tree had checked out, or what another
+/// format keeps in those files.
 pub fn mend_ref_files(git_dir: &Path) -> Result<Vec<String>> {
+    let config = git2::Config::open(&git_dir.join("config"))?;
     let mut damaged = Vec::new();
-    for (name, mend) in
-        [("HEAD", mended_head as fn(&[u8]) -> Vec<u8>), ("packed-refs", mended_packed_refs)]
+    if config.get_bool("core.bare") != Ok(true)
+        || config.get_i32("core.repositoryFormatVersion") != Ok(0)
     {
+        return Ok(damaged);
+    }
+    for (name, mend) in
+        [("HEAD", mended_head as fn(&[u8]) -> Vec<u8>), (PACKED_REFS, mended_packed_refs)]
+    {
+        if git_dir.join(name).is_symlink() {
+            continue;
+        }
         let old = os::if_found(fs::read(git_dir.join(name)))?.unwrap_or_default();
         let new = mend(&old);
         if new != old {

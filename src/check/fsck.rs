@@ -91,7 +91,7 @@ impl OpenReplica {
         let mut report = FsckReport::default();
         if let Some(name) = store {
             if let Some(remote) = self.branch()?.remotes()?.iter().find(|it| it.name == name) {
-                report.log_unchecked = self.check_hub(remote, &mut report)?;
+                report.log_unchecked = self.check_hubs(remote, &mut report)?;
             }
             return self.fsck_store_above_git(name, report);
         }

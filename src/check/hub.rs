@@ -1,25 +1,42 @@
-//! Checks the log in a remote on this machine, and mends it from this replica's objects.
+//! Checks the log at each of a remote's URLs on this machine, and mends it from this replica's objects.
 
 use anyhow::Result;
 
 use super::report::FsckReport;
-use crate::branch::{Branch, Remote, mend_ref_files};
+use crate::branch::url::without_password;
+use crate::branch::{Branch, PACKED_REFS, Remote, mend_ref_files};
 use crate::error::Failure;
 use crate::os;
 use crate::replica::{OpenReplica, is_replica};
 
 impl OpenReplica {
     /// Returns what to do, where the log is not for this replica to check.
-    pub(super) fn check_hub(
+    pub(super) fn check_hubs(
         &self,
         remote: &Remote,
         report: &mut FsckReport,
     ) -> Result<Option<String>> {
-        let (ours, name) = (self.git_branch()?, &remote.name);
+        let mut remedy = self.check_hub(remote, (&remote.url, &remote.name), report)?;
+        for url in remote.push_urls.iter().filter(|url| **url != remote.url) {
+            let shown = without_password(&String::from_utf8_lossy(url));
+            let other = self.check_hub(remote, (url, &shown), report)?;
+            remedy = remedy.or(other.map(|other| format!("at {shown}, {other}")));
+        }
+        Ok(remedy)
+    }
+
+    fn check_hub(
+        &self,
+        remote: &Remote,
+        (url, name): (&[u8], &str),
+        report: &mut FsckReport,
+    ) -> Result<Option<String>> {
+        let ours = self.git_branch()?;
         let replace = format!(
-            "sync the replicas with each other, put an empty repository in its place, and run `annexlog sync {name}` on each"
+            "sync the replicas with each other, put an empty repository in its place, and run `annexlog sync {}` on each",
+            remote.name
         );
-        let Some(git_dir) = ours.local_git_dir(remote) else {
+        let Some(git_dir) = ours.git_dir_at(url) else {
             return Ok(Some(format!(
                 "run `git fsck` in its repository, or ask its host to. If it is damaged, {replace}"
             )));
@@ -35,14 +52,19 @@ impl OpenReplica {
         // Two of these must not write to the hub at once.
         let _lock = os::Lock::exclusive(&git_dir.join("annexlog-fsck.lock"))?;
         let mut damaged = mend_ref_files(&git_dir)?;
-        let may_have_lost_refs = !damaged.is_empty();
+        let may_have_lost_refs = damaged.iter().any(|file| file == PACKED_REFS);
+        if may_have_lost_refs {
+            let notice =
+                format!("if {name} had other branches or tags, some may have to be pushed again");
+            self.host().progress.notice(&notice);
+        }
         damaged.extend(Branch::open_hub(&git_dir)?.set_damage_aside()?);
         report.repaired.extend(
             damaged.iter().map(|file| format!("set the damaged git file {file} aside in {name}")),
         );
         let hub = Branch::open_hub(&git_dir)?;
         if hub.tip().is_none()
-            && let Some(known) = ours.remote_tip(name).or(ours.tip())
+            && let Some(known) = ours.remote_tip(&remote.name).or(ours.tip())
             && (may_have_lost_refs || hub.has_damaged_tip())
         {
             hub.take_missing(known, &ours)?;

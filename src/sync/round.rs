@@ -58,6 +58,9 @@ pub fn remote_failure(remote: &Remote, error: &anyhow::Error) -> Failure {
         () if says(&["does not appear to be a git repository", "not found", "dubious ownership"]) => {
             format!("no sync can work until git finds each URL that `git remote -v` lists for {name}; nothing is lost")
         }
+        () if says(&["hash algorithm", "mismatched algorithms"]) => {
+            format!("annexlog needs a SHA-1 repository; make one with `git init --bare --object-format=sha1`, and run `git remote set-url {name} URL`")
+        }
         () if says(&["[rejected]"]) && remote.has_other_targets() => {
             "a push URL has entries that no fetch brings; give each URL a remote of its own, with `git remote add`".into()
         }

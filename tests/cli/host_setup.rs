@@ -142,6 +142,7 @@ fn fsck_mends_a_hub_on_a_path_and_says_what_to_do_for_another() {
         ": > ../hub.git/refs/heads/annexlog",
         "head -c 100 /dev/zero > ../hub.git/HEAD",
         "rm ../hub.git/HEAD",
+        "git clone -q --bare ../hub.git ../b.git; git remote set-url --add origin ../b.git; printf 'ref: refs/hea' > ../b.git/HEAD",
         "git -C ../hub.git pack-refs --all; truncate -s -5 ../hub.git/packed-refs",
     ] {
         let world = World::new();
@@ -157,6 +158,22 @@ fn fsck_mends_a_hub_on_a_path_and_says_what_to_do_for_another() {
         .replica("laptop")
         .sh("git remote set-url origin h:hub.git; annexlog fsck --store origin");
     assert_says(said, "its log was not checked: run `git fsck`");
+}
+
+#[test]
+fn fsck_leaves_the_refs_of_a_repository_that_it_cannot_judge() {
+    let world = World::new();
+    let laptop = world.replica("laptop");
+    let files = "cat ../other.git/packed-refs ../work/.git/HEAD";
+    let before = laptop.sh(&format!(
+        "git init -q --object-format=sha256 ../code; git -C ../code -c user.name=a -c user.email=a@b commit -q --allow-empty -m 1
+         git clone -q --bare ../code ../other.git; git init -q ../work; : > ../work/.git/HEAD
+         git remote add other ../other.git; git remote add work ../work; {files}"
+    ));
+    assert_says(laptop.fails("fsck --store other"), "SHA-256");
+    laptop.fails("fsck --store work");
+    assert_eq!(laptop.sh(files), before);
+    assert!(!laptop.fails("sync other").contains("catches up"));
 }
 
 #[test]
