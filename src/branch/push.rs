@@ -9,7 +9,7 @@ use super::complaint::{Complaint, PushFailure};
 use super::git::SYNC_EVERYTHING;
 use super::git_config::Remote;
 use super::parcel::{Packer, Parcel};
-use super::refs::{SENT, tracking_ref};
+use super::refs::{sent_ref, tracking_ref};
 use super::url::without_password;
 use super::{Branch, CommitId, REF};
 use crate::error::{cause_of, with_hint};
@@ -168,15 +168,16 @@ impl Branch {
         tip: CommitId,
         pace: &mut Pace,
     ) -> Result<usize> {
-        let tracking = format!("{SENT}{:.16}", Hash::of(url));
-        let target = Target { remote, url, name: url, tracking };
+        let target = Target { remote, url, name: url, tracking: sent_ref(url) };
         let question = [b"ls-remote", &b"--"[..], url, REF.as_bytes()].map(os::path_of);
         let listed = self.git().run_over(link, question)?;
         let listed = String::from_utf8_lossy(&listed);
         let theirs = listed.lines().find_map(|line| line.strip_suffix(REF)?.trim().parse().ok());
         match theirs {
             Some(theirs) if !self.has_commit(theirs) => self.send(&target, link, tip).map(|()| 0),
-            Some(theirs) if self.count_entries(tip, Some(theirs), 1)? == 0 => Ok(0),
+            Some(theirs) if self.count_entries(tip, Some(theirs), 1)? == 0 => {
+                self.note_at(&target.tracking, theirs).map(|()| 0)
+            }
             _ => self.push_in_parts(&target, link, (tip, theirs), pace),
         }
     }
@@ -200,7 +201,11 @@ impl Branch {
             let pushed = self.push_elsewhere(remote, url, link, tip, pace).with_context(shown);
             outcome = outcome.and_then(|most| Ok(pushed?.max(most)));
         }
-        outcome.and_then(|most| self.note_at(&tracking, tip).map(|()| most))
+        // As git does. A fetch may set it back, so doing it for nothing would make a watch spin.
+        if let Ok(1..) = outcome {
+            self.note_at(&tracking, tip)?;
+        }
+        outcome
     }
 
     /// Each part that has arrived stays there, whatever becomes of the next.

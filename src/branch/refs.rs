@@ -3,14 +3,15 @@
 use anyhow::{Context, Result};
 use git2::ErrorCode;
 
-use super::{Branch, CommitId, NAME, REF, commit_id, oid};
+use super::{Branch, CommitId, NAME, REF, Remote, commit_id, oid};
+use crate::model::Hash;
 use crate::os;
 
 /// Keeps a history that a peer pushed here and that we could not accept.
 const REFUSED: &str = "refs/annexlog/refused/";
 
 /// What each push URL has that no fetch reads.
-pub(super) const SENT: &str = "refs/annexlog/sent/";
+const SENT: &str = "refs/annexlog/sent/";
 
 /// A history to take in.
 pub struct Candidate {
@@ -21,6 +22,10 @@ pub struct Candidate {
 
 pub(super) fn tracking_ref(remote: &str) -> String {
     format!("refs/remotes/{remote}/{NAME}")
+}
+
+pub(super) fn sent_ref(url: &[u8]) -> String {
+    format!("{SENT}{:.16}", Hash::of(url))
 }
 
 impl Branch {
@@ -40,6 +45,15 @@ impl Branch {
     /// Where the remote's branch was when we last heard.
     pub fn remote_tip(&self, remote: &str) -> Option<CommitId> {
         self.read_ref(&tracking_ref(remote))
+    }
+
+    /// The same for each URL that a push goes to.
+    pub fn pushed_tips(&self, remote: &Remote) -> Vec<Option<CommitId>> {
+        let tip_at = |url: &Vec<u8>| match *url == remote.url {
+            true => self.remote_tip(&remote.name),
+            false => self.read_ref(&sent_ref(url)),
+        };
+        remote.push_urls.iter().map(tip_at).collect()
     }
 
     fn prepare_write(&self, name: &str) -> Result<()> {

@@ -60,6 +60,10 @@ pub trait Repo {
     fn is_local(&self, remote: &Remote) -> bool;
     /// Where the remote's branch was at the last fetch or push.
     fn remote_tip(&self, remote: &str) -> Option<CommitId>;
+    /// The same for each URL that a push goes to.
+    fn pushed_tips(&self, remote: &Remote) -> Vec<Option<CommitId>> {
+        vec![self.remote_tip(&remote.name)]
+    }
     /// Brings the remote's commits, and moves [`Self::remote_tip`] only.
     fn fetch(&self, remote: &Remote, link: &Link) -> Result<()>;
     /// Returns the most entries that any of its URLs has gained. Fails if the remote has an entry
@@ -164,6 +168,10 @@ impl Repo for Branch {
 
     fn remote_tip(&self, remote: &str) -> Option<CommitId> {
         self.remote_tip(remote)
+    }
+
+    fn pushed_tips(&self, remote: &Remote) -> Vec<Option<CommitId>> {
+        self.pushed_tips(remote)
     }
 
     fn fetch(&self, remote: &Remote, link: &Link) -> Result<()> {

@@ -119,8 +119,11 @@ impl OpenReplica {
             for remote in txn.branch().remotes()? {
                 stores
                     .extend(Some(of_store(remote.name.clone())).filter(|it| it.failure.is_some()));
-                let theirs = txn.branch().remote_tip(&remote.name);
-                let unpushed = txn.branch().count_entries(txn.tip(), theirs, usize::MAX)?;
+                let mut unpushed = 0;
+                for theirs in txn.branch().pushed_tips(&remote) {
+                    let lacking = txn.branch().count_entries(txn.tip(), theirs, usize::MAX)?;
+                    unpushed = unpushed.max(lacking);
+                }
                 remotes.push(RemoteStatus {
                     last_synced: self.last_synced(&remote.name),
                     failure: self.failing(Role::Remote, &remote.name),

@@ -190,13 +190,14 @@ impl WorkLoop {
         if self.refusal.is_some() && self.replica.failing(Role::Remote, &remote.name).is_none() {
             self.next_push = Instant::now();
         }
-        let is_due = branch.tip() != branch.remote_tip(&remote.name);
-        if Instant::now() < self.next_push || (!is_due && !is_poll && local.is_none()) {
+        let is_due = branch.pushed_tips(remote).iter().any(|theirs| *theirs != branch.tip());
+        let is_far = remote.push_urls.iter().any(|url| branch.git_dir_at(url).is_none());
+        if Instant::now() < self.next_push || (!is_due && !is_poll && is_far) {
             return Ok(0);
         }
         self.refusal = None;
         let pushed = self.replica.push(remote, merged);
-        if local.is_none() && matches!(pushed, Ok(1..)) {
+        if is_far && matches!(pushed, Ok(1..)) {
             self.next_push = Instant::now() + hastened(BETWEEN_PUSHES);
         }
         pushed

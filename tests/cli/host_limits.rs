@@ -147,10 +147,17 @@ fn a_new_push_url_is_filled_though_nothing_has_changed() {
     let laptop = world.replica("laptop");
     laptop.sh("echo 1 > a; annexlog sync; git init -q --bare ../new.git; git remote set-url --push origin ../new.git");
     let pushed = || laptop.json("sync")["remotes"][0]["pushed"].clone();
+    assert_eq!(laptop.json("status")["remotes"][0]["unpushed"], count_entries(&laptop));
     assert_eq!(pushed(), count_entries(&laptop));
     assert_eq!(world.top().git("-C new.git rev-parse annexlog").trim(), laptop.tip());
     laptop.write("a", "2");
     assert_eq!([pushed(), pushed()], [1, 0]);
+    assert_eq!(laptop.json("status")["remotes"][0]["unpushed"], 0);
+    // A ref that each fetch set back would wake a watch for ever.
+    assert_eq!(
+        laptop.git("rev-parse origin/annexlog"),
+        world.top().git("-C hub.git rev-parse annexlog")
+    );
 }
 
 #[test]
