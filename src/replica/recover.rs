@@ -183,9 +183,6 @@ pub fn rebuild_index(txn: &mut Transaction) -> Result<()> {
     if txn.log().heads.is_empty() {
         return Ok(());
     }
-    txn.host()
-        .progress
-        .notice("the folder's index is missing or damaged; rebuilding it from the log");
     let (view, options) =
         (index_of_view(txn), CommitOptions { rehash: true, ..CommitOptions::default() });
     let put_off_before = txn.hashes_put_off();
@@ -193,6 +190,9 @@ pub fn rebuild_index(txn: &mut Transaction) -> Result<()> {
     if txn.hashes_put_off() != put_off_before {
         return Err(PutOff.into());
     }
+    txn.host()
+        .progress
+        .notice("the folder's index is missing or damaged; rebuilding it from the log");
     let places: HashMap<DirId, &RepoPath> =
         view.dirs.iter().map(|(path, dir)| (dir.id, path)).collect();
     let (mut index, mut strays) = (identify_dirs(txn, &found, &view, &places)?, Strays::default());

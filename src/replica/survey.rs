@@ -117,7 +117,9 @@ impl Intake for ContentReader<'_> {
 
     fn read_elsewhere(&self, at: At<'_>, stamp: &Stamp) -> Option<io::Result<Content>> {
         let disk = self.errand_disk.filter(|_| !self.stores() && self.rehashes())?;
-        Some(disk.hash_large_file(at, *stamp).map(|blake3| unstored(stamp, blake3)))
+        let read = disk.hash_large_file(at, *stamp).transpose();
+        let read = read.unwrap_or_else(|| Err(io::Error::other("it changed while it was read")));
+        Some(read.map(|blake3| unstored(stamp, Some(blake3))))
     }
 
     fn knows_large(&self, content: &Content) -> bool {
