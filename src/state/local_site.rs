@@ -33,8 +33,9 @@ pub fn state_dir(root: &Path) -> PathBuf {
     root.join(".git/annexlog")
 }
 
-pub fn watch_lock(root: &Path) -> PathBuf {
-    state_dir(root).join("watch.lock")
+/// A watch holds both. Release 0.1.0 knows only the second, which goes with the caches.
+pub fn watch_locks(root: &Path) -> [PathBuf; 2] {
+    [root.join(".git/annexlog-watch.lock"), state_dir(root).join("watch.lock")]
 }
 
 impl LocalSite {
@@ -115,8 +116,12 @@ impl Site for LocalSite {
 
     /// A watcher holds the replica's lock too while it takes its own.
     fn is_watched(&self) -> Result<bool> {
-        let path = watch_lock(&self.root);
-        Ok(path.exists() && Lock::try_exclusive(&path)?.is_none())
+        for path in watch_locks(&self.root) {
+            if path.exists() && Lock::try_exclusive(&path)?.is_none() {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     fn random(&self) -> Result<[u8; 16]> {

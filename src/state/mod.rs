@@ -44,7 +44,7 @@ pub use index_rows::OpenIndex;
 pub use intake::Trust;
 pub use journal::read_known;
 pub use kinship::{note_if_shared, unjoined_remotes};
-pub use local_site::{LocalSite, state_dir, watch_lock};
+pub use local_site::{LocalSite, state_dir, watch_locks};
 pub use migration::JUST_MIGRATED;
 #[cfg(test)]
 pub use migration::Released;

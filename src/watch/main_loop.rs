@@ -22,7 +22,7 @@ use crate::replica::{
     self, Absent, CommitOptions, CommitReport, MassDelete, MergeReport, OpenReplica, Texts,
     Watching, is_replica,
 };
-use crate::state::{Errands, state_dir, watch_lock};
+use crate::state::{Errands, state_dir, watch_locks};
 
 /// Some changes raise no event, such as writes through a memory map.
 const FULL_SCAN_EVERY: Duration = Duration::from_secs(300);
@@ -64,7 +64,7 @@ pub struct Watch {
     is_paused: bool,
     is_stopping: bool,
     large_fingerprint: Hash,
-    _only_watcher: Lock,
+    _only_watcher: [Lock; 2],
 }
 
 fn run_errands(main: Sender<Message>) -> Result<Arc<Errands>> {
@@ -88,8 +88,9 @@ impl Watch {
         let errands = run_errands(sender.clone())?;
         replica.leave_slow_work_to(errands.clone());
         // Under the replica's lock, so that a `status` which probes this one is never taken for a watcher.
-        let (Some(lock), only) = replica.write(|txn| {
-            Ok((Lock::try_exclusive(&watch_lock(replica.root()))?, txn.only_in_force()))
+        let ([Some(lasting), Some(released)], only) = replica.write(|txn| {
+            let [one, other] = watch_locks(replica.root()).map(|path| Lock::try_exclusive(&path));
+            Ok(([one?, other?], txn.only_in_force()))
         })?
         else {
             refuse!("another `annexlog watch` is running on this folder"; "stop that one first; `annexlog status` says whether one runs");
@@ -114,7 +115,7 @@ impl Watch {
             is_paused: false,
             is_stopping: false,
             large_fingerprint: Hash::default(),
-            _only_watcher: lock,
+            _only_watcher: [lasting, released],
         })
     }
 

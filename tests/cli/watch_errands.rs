@@ -99,6 +99,8 @@ fn a_lost_index_is_rebuilt_from_large_files_that_are_read_without_the_lock() {
     assert!(bytes_read_on_errands(&watcher) >= SIZE);
     wait_until("it catches up", || desktop.bytes("big") == laptop.bytes("big"));
     assert_eq!(desktop.records(), ["new_file big", "modified big", "new_file first"]);
+    desktop.sh("mv .git/annexlog ../lost");
+    assert_eq!(desktop.json("status")["watching"], true);
 }
 
 #[test]
