@@ -60,6 +60,7 @@ mod store;
 mod sync;
 mod vault;
 mod watch;
+mod withdraw;
 
 pub use api::{Error, File, Outcome, Replayed, Replica, replay};
 

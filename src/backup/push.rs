@@ -108,7 +108,7 @@ impl OpenReplica {
     }
 
     pub fn push_vault(&self, name: &str) -> Result<PushReport> {
-        let mut vault = self.open_vault(name)?;
+        let (mut vault, _transfer) = (self.open_vault(name)?, self.site().begin_transfer()?);
         let mut unread = Vec::new();
         let push = |vault: &Vault, writer, done: &mut Repaired| {
             let mut survey = vault.survey_patiently()?;

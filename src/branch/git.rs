@@ -7,8 +7,8 @@ use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
-use super::CommitId;
 use super::complaint::Complaint;
+use super::{CommitId, ObjectId};
 use anyhow::{Context, Result, anyhow};
 
 use crate::error::problem;
@@ -153,6 +153,19 @@ impl Git {
             anyhow::Ok(())
         };
         stream().and(finish(child).map(drop))
+    }
+
+    /// Copies just these objects into new packs, with the deltas that they have. Returns the packs.
+    pub fn write_pack_of(&self, objects: impl Iterator<Item = ObjectId>) -> Result<Vec<PathBuf>> {
+        let start = self.git_dir().join("objects/pack/pack");
+        let options = ["pack-objects", "-q", "--window=0", "--delta-base-offset"].map(OsStr::new);
+        let mut child =
+            self.spawn(options.into_iter().chain([start.as_os_str()]), Stdio::piped())?;
+        let list: String = objects.map(|id| hex::encode(id) + "\n").collect();
+        let sent = child.stdin.take().context("git has no pipes")?.write_all(list.as_bytes());
+        let names = String::from_utf8(finish(child)?)?;
+        sent?;
+        Ok(names.lines().map(|name| start.with_file_name(format!("pack-{name}.pack"))).collect())
     }
 
     /// Stores the pack that `fill` writes.

@@ -17,6 +17,7 @@ mod repair;
 mod repo;
 mod settings;
 pub mod setup;
+mod shed;
 pub mod url;
 
 pub use blobs::BlobReader;

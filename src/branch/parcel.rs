@@ -12,6 +12,7 @@ use git2::{ObjectType, Oid, Sort};
 use super::commits::{CONTENT_DIR, MOST_TREE_ENTRIES, write_bare_commit, write_listing};
 use super::pack::Loose;
 use super::{Branch, CommitId, commit_id, oid};
+use crate::model::BlobId;
 
 /// What a commit and its trees take, roughly, and each name in a tree.
 const COMMIT_BYTES: u64 = 400;
@@ -42,11 +43,28 @@ pub(super) struct Packer<'a> {
     weights: HashMap<CommitId, u64>,
 }
 
+const CARRIED: &str = "carried-";
+
 fn carried_dir(entry: CommitId) -> String {
-    format!("carried-{entry}")
+    format!("{CARRIED}{entry}")
 }
 
 impl Branch {
+    /// All that have gone ahead of their entries in this history.
+    pub(super) fn carried_blobs(&self, tip: CommitId) -> Result<HashSet<BlobId>> {
+        let mut blobs = HashSet::new();
+        for id in self.commits_beyond(tip, &[])? {
+            for item in &self.repo.find_commit(oid(id.0))?.tree()? {
+                let name = String::from_utf8_lossy(item.name_bytes());
+                if name.starts_with(CARRIED) {
+                    let listed = self.blobs_in(id, &name)?;
+                    blobs.extend(listed.into_iter().map(|(id, _)| BlobId(commit_id(id).0)));
+                }
+            }
+        }
+        Ok(blobs)
+    }
+
     /// The blobs under one name at the top of a commit, each with what it weighs.
     pub(super) fn blobs_in(&self, commit: CommitId, name: &str) -> Result<Vec<(Oid, u64)>> {
         let (repo, mut blobs) = (&self.repo, Vec::new());

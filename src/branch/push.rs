@@ -155,7 +155,7 @@ impl Branch {
         };
         with_hint(
             refused.into(),
-            "no later entry can go there before that one; have the host allow it and run `annexlog sync`, or add another remote. Nothing is lost here",
+            "no later entry can go there before that one. Run `annexlog withdraw PATH` and move the file out of the folder, or have the host allow it, and sync again. Nothing is lost here",
         )
     }
 

@@ -47,7 +47,7 @@ fn has_good_checksum(path: &Path) -> bool {
     check().unwrap_or(false)
 }
 
-fn ids_in_index(index: &[u8]) -> impl Iterator<Item = Oid> {
+pub(super) fn ids_in_index(index: &[u8]) -> impl Iterator<Item = Oid> {
     const FAN_OUT_END: usize = 8 + 256 * 4;
     let count = index
         .get(FAN_OUT_END - 4..)
@@ -63,7 +63,7 @@ fn ids_in_index(index: &[u8]) -> impl Iterator<Item = Oid> {
         .map(|id| oid(*id))
 }
 
-fn files_in(dir: &Path) -> Vec<PathBuf> {
+pub(super) fn files_in(dir: &Path) -> Vec<PathBuf> {
     fs::read_dir(dir).into_iter().flatten().flatten().map(|entry| entry.path()).collect()
 }
 

@@ -1,5 +1,6 @@
 //! What a replica's everyday work needs of git. Tests put a model in its place.
 
+use std::collections::HashSet;
 use std::sync::Arc;
 
 use anyhow::{Context, Result};
@@ -7,9 +8,9 @@ use anyhow::{Context, Result};
 use super::commits::{Chain, PackedChain};
 use super::git_config::Remote;
 use super::push::Pace;
-use super::{BlobReader, Branch, Candidate, CommitId, NewCommits, Pack};
+use super::{BlobReader, Branch, Candidate, CommitId, NewCommits, ObjectId, Pack};
 use crate::error::Hint;
-use crate::model::{Entry, EntryId};
+use crate::model::{BlobId, Entry, EntryId};
 use crate::os::{Link, Sharing};
 
 /// The commits of the log, the refs that lead to them, and this repository's own settings.
@@ -54,6 +55,15 @@ pub trait Repo {
     fn write_root(&self) -> Result<CommitId>;
     /// Any replica that joins the same two, in either order, gets the same commit.
     fn write_union(&self, tips: [CommitId; 2]) -> Result<CommitId>;
+
+    /// At least all that `tip` has and `base` lacks.
+    fn objects_beyond(&self, tip: CommitId, base: CommitId) -> Result<Vec<ObjectId>>;
+    /// Removes those of `candidates` that neither `tip` nor anything else in the repository reaches,
+    /// and no other object. Returns the bytes freed. After a crash, the same call finishes the job.
+    /// The caller holds the lock, and keeps fetches out.
+    fn shed(&self, candidates: &[ObjectId], tip: CommitId) -> Result<u64>;
+    /// The blobs that have been pushed ahead of their entries, in this history.
+    fn carried_blobs(&self, tip: CommitId) -> Result<HashSet<BlobId>>;
 
     fn remotes(&self) -> Result<Vec<Remote>>;
     /// Whether the remote is on this machine.
@@ -156,6 +166,18 @@ impl Repo for Branch {
 
     fn write_union(&self, tips: [CommitId; 2]) -> Result<CommitId> {
         self.write_union(tips)
+    }
+
+    fn objects_beyond(&self, tip: CommitId, base: CommitId) -> Result<Vec<ObjectId>> {
+        self.objects_beyond(tip, base)
+    }
+
+    fn shed(&self, candidates: &[ObjectId], tip: CommitId) -> Result<u64> {
+        self.shed(candidates, tip)
+    }
+
+    fn carried_blobs(&self, tip: CommitId) -> Result<HashSet<BlobId>> {
+        self.carried_blobs(tip)
     }
 
     fn remotes(&self) -> Result<Vec<Remote>> {

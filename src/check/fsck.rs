@@ -127,6 +127,7 @@ impl OpenReplica {
         self.check_large(&here, &mut report)?;
         // Finishes a drop that was interrupted.
         drop(Departure::begin(&here, &[])?);
+        self.finish_shedding()?;
         Ok(report)
     }
 

@@ -19,7 +19,7 @@ const GROUPS: [(&str, &[&str]); 5] = [
             "config",
         ],
     ),
-    ("History", &["log", "view", "diff", "cat", "restore", "undo", "replay", "du"]),
+    ("History", &["log", "view", "diff", "cat", "restore", "undo", "withdraw", "replay", "du"]),
     ("Large files", &["store", "get", "drop", "copy", "whereis", "fsck"]),
     ("Vaults", &["vault"]),
     ("Getting started", &["demo", "completions", "man"]),

@@ -284,6 +284,11 @@ impl MemoryDisk {
         &self.budget
     }
 
+    /// An empty one, whose writes count against the same budget.
+    pub fn beside(&self) -> Self {
+        Self { budget: self.budget.clone(), ..Self::new(self.quirks) }
+    }
+
     pub fn duplicate(&self) -> Self {
         Self {
             quirks: self.quirks,

@@ -48,6 +48,11 @@ pub mod key {
         format!("{LOCATIONS}{manifest}/{holder}")
     }
 
+    /// The large content whose location the key is about, if it is such a key.
+    pub fn manifest_in(key: &str) -> Option<Hash> {
+        key.strip_prefix(LOCATIONS)?.split_once('/')?.0.parse().ok()
+    }
+
     /// Where a store was when it was added. This is shown to users, and never acted on.
     pub fn store(store: ReplicaId) -> String {
         format!("{STORES}{store}")

@@ -21,6 +21,13 @@ pub fn replace_unsynced(path: &Path, bytes: &[u8]) -> std::io::Result<()> {
     Ok(file.persist(path).map(drop)?)
 }
 
+/// Durable on return. One that is there already stays as it is.
+pub fn make_private_dir(path: &Path) -> std::io::Result<()> {
+    let mut builder = std::fs::DirBuilder::new();
+    std::os::unix::fs::DirBuilderExt::mode(&mut builder, 0o700).recursive(true).create(path)?;
+    path.parent().map_or(Ok(()), super::durable::sync_path)
+}
+
 pub fn bytes_on_disk(meta: &std::fs::Metadata) -> u64 {
     std::os::unix::fs::MetadataExt::blocks(meta).saturating_mul(512)
 }

@@ -31,6 +31,10 @@ impl Lock {
         Self::on(open(path)?, true)
     }
 
+    pub fn shared(path: &Path) -> io::Result<Self> {
+        Self::on(open(path)?, false)
+    }
+
     /// Locks a file that is open already, against all others or against an exclusive one only.
     pub fn on(file: File, is_exclusive: bool) -> io::Result<Self> {
         if is_exclusive { file.lock() } else { file.lock_shared() }.map(|()| Self(file))

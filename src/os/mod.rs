@@ -23,7 +23,7 @@ mod writers;
 
 pub use abilities::Abilities;
 pub use file_system::is_native;
-pub use files::{bytes_on_disk, read_exact_at, replace_unsynced};
+pub use files::{bytes_on_disk, make_private_dir, read_exact_at, replace_unsynced};
 pub use files::{can_write, copy_symlink, if_found, is_link, private_temporary_dir};
 pub use holes::SparseWriter;
 pub use link::Link;

@@ -66,6 +66,20 @@ impl OpenReplica {
         self.recall(LAST_PUSHED)
     }
 
+    /// Before a push, its tip. `None` once the remote has taken or refused it.
+    pub fn note_pushing(&self, remote: &str, tip: Option<CommitId>) {
+        let file = file_of("pushing", remote);
+        match tip {
+            Some(tip) => self.remember(&file, &tip),
+            None => drop(self.site().cache().remove(&file)),
+        }
+    }
+
+    /// The tip of a push that was cut off, and may have arrived.
+    pub fn unanswered_push(&self, remote: &str) -> Option<CommitId> {
+        self.recall(&file_of("pushing", remote))
+    }
+
     pub fn last_synced(&self, remote: &str) -> Option<Timestamp> {
         self.recall(&file_of("synced", remote))
     }

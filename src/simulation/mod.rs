@@ -10,6 +10,7 @@ mod reference;
 mod reshaping;
 mod shuffle;
 mod story;
+mod withdrawing;
 
 use memory_world::MemoryWorld;
 use story::world::World;

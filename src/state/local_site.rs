@@ -9,7 +9,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 
 use super::database::Database;
-use super::site::{Cache, DATABASE_FILE, GrowingFile, Site, SiteLock};
+use super::site::{ASIDE_DIR, Cache, DATABASE_FILE, GrowingFile, Site, SiteLock};
 use super::sqlite::Sqlite;
 use super::sqlite_files;
 use crate::branch::{Branch, Repo};
@@ -18,13 +18,16 @@ use crate::folder::Disk;
 use crate::model::Mtime;
 use crate::os::{self, Lock, Root};
 use crate::progress::{Progress, Unit};
-use crate::store::{Access, Directory, Location, Opening, OwnStore, Store};
+use crate::store::{Access, Directory, Guard, Location, Opening, OwnStore, Store};
 
 pub struct LocalSite {
     root: PathBuf,
     cache: CacheDir,
     git_dir: CacheDir,
 }
+
+const REPLICA_LOCK: &str = "lock";
+const TRANSFER_LOCK: &str = "transfer.lock";
 
 struct CacheDir(PathBuf);
 
@@ -51,8 +54,12 @@ impl LocalSite {
         self.cache.0.join(DATABASE_FILE)
     }
 
-    fn with_lock_file<T>(&self, take: impl FnOnce(&Path) -> io::Result<T>) -> Result<T> {
-        let path = self.cache.0.join("lock");
+    fn with_lock_file<T>(
+        &self,
+        name: &str,
+        take: impl FnOnce(&Path) -> io::Result<T>,
+    ) -> Result<T> {
+        let path = self.cache.0.join(name);
         (fs::create_dir_all(&self.cache.0).and_then(|()| take(&path)))
             .with_context(|| format!("cannot lock {}", os::shown(&path)))
             .hint("annexlog needs to write inside .git")
@@ -73,11 +80,11 @@ impl Site for LocalSite {
             return Ok(lock);
         }
         let _waiting = progress.start("waiting for another annexlog command", 0, Unit::Items);
-        Ok(Box::new(self.with_lock_file(Lock::exclusive)?))
+        Ok(Box::new(self.with_lock_file(REPLICA_LOCK, Lock::exclusive)?))
     }
 
     fn try_lock(&self) -> Result<Option<Box<dyn SiteLock>>> {
-        Ok(self.with_lock_file(Lock::try_exclusive)?.map(|lock| Box::new(lock) as _))
+        Ok(self.with_lock_file(REPLICA_LOCK, Lock::try_exclusive)?.map(|lock| Box::new(lock) as _))
     }
 
     fn read_database(&self) -> Result<Box<dyn Database>> {
@@ -112,6 +119,21 @@ impl Site for LocalSite {
         access: &Access,
     ) -> Result<Arc<dyn Store>> {
         location.open(opening, access)
+    }
+
+    fn aside_disk(&self) -> Result<Arc<dyn Disk>> {
+        let path = self.root.join(ASIDE_DIR);
+        os::make_private_dir(&path)?;
+        Ok(Arc::new(Root::open_folder(&path)?))
+    }
+
+    fn begin_transfer(&self) -> Result<Guard> {
+        Ok(Box::new(self.with_lock_file(TRANSFER_LOCK, Lock::shared)?))
+    }
+
+    fn exclude_transfers(&self) -> Result<Option<Guard>> {
+        let lock = self.with_lock_file(TRANSFER_LOCK, Lock::try_exclusive)?;
+        Ok(lock.map(|lock| Box::new(lock) as Guard))
     }
 
     /// A watcher holds the replica's lock too while it takes its own.

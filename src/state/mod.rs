@@ -52,6 +52,6 @@ pub use opening::{Rebuild, saved_tip, start};
 pub use scratch_site::ScratchSite;
 #[cfg(test)]
 pub use site::GrowingFile;
-pub use site::{Cache, Site, SiteLock};
+pub use site::{ASIDE_DIR, Cache, Site, SiteLock};
 pub use snapshot::Snapshot;
 pub use transaction::Transaction;

@@ -13,7 +13,7 @@ use super::sqlite::Sqlite;
 use crate::branch::Repo;
 use crate::folder::Disk;
 use crate::progress::Progress;
-use crate::store::{Access, Location, Opening, OwnStore, Store};
+use crate::store::{Access, Guard, Location, Opening, OwnStore, Store};
 
 /// It reads the real caches and never changes them. So to the next command, whatever was done
 /// through it looks like the work of one that was killed before it saved.
@@ -76,6 +76,18 @@ impl Site for ScratchSite {
 
     fn open_store(&self, at: &Location, how: Opening, access: &Access) -> Result<Arc<dyn Store>> {
         self.real.open_store(at, how, access)
+    }
+
+    fn aside_disk(&self) -> Result<Arc<dyn Disk>> {
+        self.real.aside_disk()
+    }
+
+    fn begin_transfer(&self) -> Result<Guard> {
+        self.real.begin_transfer()
+    }
+
+    fn exclude_transfers(&self) -> Result<Option<Guard>> {
+        self.real.exclude_transfers()
     }
 
     fn is_watched(&self) -> Result<bool> {

@@ -11,10 +11,13 @@ use crate::branch::Repo;
 use crate::folder::Disk;
 use crate::model::Mtime;
 use crate::progress::Progress;
-use crate::store::{Access, Location, Opening, OwnStore, Store};
+use crate::store::{Access, Guard, Location, Opening, OwnStore, Store};
 
 /// The database's name among the caches.
 pub const DATABASE_FILE: &str = "state";
+
+/// Where withdrawn versions are kept, from the top of the folder.
+pub const ASIDE_DIR: &str = ".git/annexlog-withdrawn";
 
 /// The only way from a replica's everyday operations to anything that outlasts the process.
 ///
@@ -46,6 +49,12 @@ pub trait Site: Send + Sync {
         opening: Opening,
         access: &Access,
     ) -> Result<Arc<dyn Store>>;
+    /// The directory [`ASIDE_DIR`], which only its owner may enter. Made if it is missing.
+    fn aside_disk(&self) -> Result<Arc<dyn Disk>>;
+    /// Held by whoever sends or fetches entries. It comes before the replica's lock.
+    fn begin_transfer(&self) -> Result<Guard>;
+    /// `None` while a transfer is under way.
+    fn exclude_transfers(&self) -> Result<Option<Guard>>;
     /// Whether a watch is running. The caller holds the lock.
     fn is_watched(&self) -> Result<bool>;
     /// Bytes that no site has given before, not even one that this is a copy of.

@@ -72,7 +72,7 @@ pub fn remote_failure(remote: &Remote, error: &anyhow::Error) -> Failure {
 impl OpenReplica {
     /// With no names, all remotes and stores.
     pub fn sync(&self, names: &[String], options: &CommitOptions) -> Result<SyncReport> {
-        let branch = self.branch()?;
+        let (branch, _transfer) = (self.branch()?, self.site().begin_transfer()?);
         let remotes = self.choose_remotes(&*branch, names)?;
         let mut report = SyncReport::default();
         let fetch = || remotes.iter().map(|remote| self.fetch(remote)).collect::<Vec<_>>();
@@ -187,7 +187,13 @@ impl OpenReplica {
                     Unit::Items,
                 );
                 let link = self.access(&*branch).link;
-                self.at_pace(&remote.name, |pace| branch.push(remote, &link, ours, pace))
+                self.note_pushing(&remote.name, Some(ours));
+                let pushed =
+                    self.at_pace(&remote.name, |pace| branch.push(remote, &link, ours, pace));
+                if pushed.as_ref().err().is_none_or(is_caused_by::<Refused>) {
+                    self.note_pushing(&remote.name, None);
+                }
+                pushed
             };
             let error = match pushed {
                 Ok(gained) => {

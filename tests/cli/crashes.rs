@@ -43,6 +43,7 @@ enum Scene {
     /// A sync that merges two edits of a text.
     MergeText,
     Preset,
+    Withdraw,
 }
 
 struct Stage {
@@ -89,6 +90,11 @@ impl Stage {
                 "sync".into(),
             ),
             Scene::Preset => ("echo own > .annexlogignore", "work/laptop", "init --for notes".into()),
+            Scene::Withdraw => (
+                "echo OLD > key; annexlog commit; echo NEW > key; annexlog commit",
+                "work/laptop",
+                "withdraw".into(),
+            ),
         };
         work.sh(&format!(
             "cd laptop; {CHANGES}; {prepare}; mkdir ../third; cp -a ../../work ../../pristine"
@@ -145,6 +151,10 @@ impl Stage {
             // It is a commit that sweeps up a temporary file.
             folder.ok("commit");
         }
+        if self.line == "withdraw" {
+            let left = "cat .git/annexlog-withdrawn/*/key; git cat-file --batch-all-objects --batch | grep -ax NEW || true";
+            assert_eq!(folder.sh(left), "OLD\n", "{what}");
+        }
         assert_eq!(folder.tree(), self.after, "{what}");
         folder.ok("commit");
         assert_eq!(folder.records().into_iter().collect::<BTreeSet<_>>(), self.records, "{what}");
@@ -195,6 +205,7 @@ crash_tests! {
     a_limit_survives_a_stop_at_every_write: Only,
     a_text_merge_survives_a_stop_at_every_write: MergeText,
     a_preset_survives_a_stop_at_every_write: Preset,
+    withdraw_survives_a_stop_at_every_write: Withdraw,
 }
 
 #[test]

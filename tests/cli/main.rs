@@ -48,3 +48,4 @@ mod watch;
 mod watch_errands;
 mod watch_waits;
 mod watcher;
+mod withdrawing;

@@ -52,6 +52,7 @@ mod vault;
 mod view;
 mod watch;
 mod whereis;
+mod withdraw;
 
 commands! {
     Init => init,
@@ -71,6 +72,7 @@ commands! {
     Cat => cat,
     Restore => restore,
     Undo => undo,
+    Withdraw => withdraw,
     Replay => replay,
     Store => store,
     Get => get,

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use anyhow::{Context, Result};
 
-use crate::branch::CommitId;
+use crate::branch::{CommitId, ObjectId};
 use crate::model::{BlobId, Entry, EntryId, Hash};
 
 pub type Blobs = BTreeMap<BlobId, Arc<[u8]>>;
@@ -30,7 +30,25 @@ pub struct History {
     pub refused: BTreeSet<CommitId>,
 }
 
+impl Commit {
+    pub fn objects(&self) -> impl Iterator<Item = ObjectId> {
+        self.blobs.keys().map(|blob| blob.0).chain([self.id.0])
+    }
+}
+
 impl History {
+    pub fn shed(&mut self, candidates: &[ObjectId], tip: CommitId) -> Result<()> {
+        let mut reached = BTreeSet::new();
+        for tip in self.remote_tips.values().chain(&self.refused).chain(&self.tip).chain([&tip]) {
+            reached.extend(self.beyond(*tip, None)?.into_iter().flat_map(Commit::objects));
+        }
+        for id in candidates.iter().filter(|id| !reached.contains(*id)) {
+            self.commits.remove(&EntryId(*id));
+            self.blobs.remove(&BlobId(*id));
+        }
+        Ok(())
+    }
+
     pub fn commit(&self, id: CommitId) -> Result<&Arc<Commit>> {
         self.commits.get(&id).with_context(|| format!("commit {id} is missing"))
     }

@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex, MutexGuard};
 
 use anyhow::{Context, Result, ensure};
 
-use super::history::{Blobs, History};
+use super::history::{Blobs, Commit, History};
 use super::{Network, Place};
 use crate::branch::{
     BlobReader, Candidate, CommitId, NewCommits, ObjectId, ObjectKind, Pack, Repo,
@@ -166,6 +166,19 @@ impl Repo for MemoryRepo {
         self.history_to_write()?.add(&tips, b"", None, Blobs::new())
     }
 
+    fn objects_beyond(&self, tip: CommitId, base: CommitId) -> Result<Vec<ObjectId>> {
+        let history = self.place.history();
+        Ok(history.beyond(tip, Some(base))?.into_iter().flat_map(Commit::objects).collect())
+    }
+
+    fn shed(&self, candidates: &[ObjectId], tip: CommitId) -> Result<u64> {
+        self.history_to_write()?.shed(candidates, tip).map(|()| 0)
+    }
+
+    fn carried_blobs(&self, _: CommitId) -> Result<HashSet<BlobId>> {
+        Ok(HashSet::new())
+    }
+
     fn remotes(&self) -> Result<Vec<Remote>> {
         Ok(self.config().remotes.clone())
     }
@@ -263,6 +276,15 @@ impl Pack for MemoryPack {
 }
 
 impl Place {
+    /// Whether a peer that fetched the branch would get all that its records name.
+    pub fn lists_every_blob(&self) -> Result<bool> {
+        let history = self.history();
+        let commits = history.beyond(history.tip.context("there is no branch")?, None)?;
+        let listed: BTreeSet<ObjectId> = commits.iter().flat_map(|it| it.objects()).collect();
+        let mut named = commits.iter().flat_map(|it| &it.entry).flat_map(Entry::blobs);
+        Ok(named.all(|blob| listed.contains(&blob.0)))
+    }
+
     fn load(&self, id: BlobId, content: &Content) -> Result<Arc<[u8]>> {
         let bytes = self.history().blobs.get(&id).cloned();
         let bytes = bytes.with_context(|| format!("blob {id} is missing"))?;

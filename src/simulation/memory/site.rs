@@ -20,12 +20,14 @@ use crate::model::{Mtime, ReplicaId, Timestamp};
 use crate::progress::Progress;
 use crate::replica::OpenReplica;
 use crate::state::{self, Cache, Database, Host, ID_KEY, NAME_KEY, Site, SiteLock};
-use crate::store::{Access, Location, Opening, OwnStore, Store};
+use crate::store::{Access, Guard, Location, Opening, OwnStore, Store};
 
 pub struct MemorySite {
     pub id: ReplicaId,
     /// The user's way to the folder.
     pub disk: Arc<MemoryDisk>,
+    /// What `withdraw` has kept.
+    pub aside: Arc<MemoryDisk>,
     /// Its log and its own store. Peers add it as a remote.
     pub place: Arc<Place>,
     repo: MemoryRepo,
@@ -49,6 +51,7 @@ impl MemorySite {
         let repo = MemoryRepo { network: network.clone(), place: place.clone(), config, budget };
         Arc::new(Self {
             id,
+            aside: Arc::new(disk.beside()),
             disk: Arc::new(disk),
             place,
             repo,
@@ -191,6 +194,18 @@ impl Site for MemorySite {
 
     fn open_store(&self, location: &Location, _: Opening, _: &Access) -> Result<Arc<dyn Store>> {
         Ok(self.connect(self.repo.network.reach(location.to_string().as_bytes())?))
+    }
+
+    fn aside_disk(&self) -> Result<Arc<dyn Disk>> {
+        Ok(self.aside.clone())
+    }
+
+    fn begin_transfer(&self) -> Result<Guard> {
+        Ok(Box::new(()))
+    }
+
+    fn exclude_transfers(&self) -> Result<Option<Guard>> {
+        self.begin_transfer().map(Some)
     }
 
     fn is_watched(&self) -> Result<bool> {

@@ -1,0 +1,193 @@
+//! Three replicas move things about, and withdraw some of it, with crashes and lost caches.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+
+use anyhow::{Result, ensure};
+
+use super::memory::{MemorySite, Network};
+use super::shuffle::Shuffler;
+use crate::error::hint_of;
+use crate::folder::memory_disk::{MemoryDisk, Quirks, is_within};
+use crate::history::walk_all;
+use crate::model::{Hash, RepoPath};
+use crate::replica::{CommitOptions, Setting};
+use crate::state::Host;
+
+type Contents = BTreeSet<Hash>;
+
+struct Run<'a> {
+    user: &'a mut Shuffler,
+    sites: Vec<Arc<MemorySite>>,
+    clock: u64,
+    most_records: usize,
+    /// What a user has had in a folder and then changed or removed there.
+    given_up: Contents,
+    written: Contents,
+    withdrawals: usize,
+}
+
+fn contents_at(disk: &MemoryDisk, top: &str) -> Contents {
+    let files =
+        disk.snapshot().into_iter().filter(|(path, _)| top.is_empty() || is_within(path, top));
+    files.filter_map(|(_, file)| Some(Hash::of(&file?.0))).collect()
+}
+
+fn options() -> CommitOptions {
+    CommitOptions { allow_mass_delete: true, ..CommitOptions::default() }
+}
+
+impl Run<'_> {
+    fn host(&mut self) -> Host {
+        self.clock += self.user.rng.u64(..3);
+        Host {
+            clock: Some(self.clock),
+            most_records: self.most_records,
+            join: true,
+            ..Host::default()
+        }
+    }
+
+    /// It reads each version that is here.
+    fn logged(&mut self, site: &Arc<MemorySite>) -> Result<Contents> {
+        site.on(self.host()).read(|snapshot| {
+            let (mut logged, contents) = (Contents::new(), snapshot.contents()?);
+            for next in walk_all(snapshot) {
+                for version in next?.1.records.iter().filter_map(|record| record.version()) {
+                    if contents.has(&version.content) {
+                        contents.read(&version.content)?;
+                    }
+                    logged.insert(version.content.blake3);
+                }
+            }
+            Ok(logged)
+        })
+    }
+
+    fn withdraw(&mut self, site: &Arc<MemorySite>) -> Result<()> {
+        let (logged, folder) = (self.logged(site)?, site.disk.snapshot());
+        let top =
+            self.user.rng.choice(folder.keys().map(String::as_str).chain([""]).collect::<Vec<_>>());
+        let top = top.unwrap_or_default();
+        let paths = [RepoPath::new(top.as_bytes())?];
+        self.user.diary.push(format!("  withdraws `{top}` from {:?}", folder.keys()));
+        if self.user.rng.u8(..3) == 0 {
+            let writes = self.user.rng.usize(..14);
+            site.crash_after(writes, self.host(), |replica| replica.withdraw(&paths).is_ok());
+        }
+        let outcome = site.on(self.host()).withdraw(&paths);
+        ensure!(site.disk.snapshot() == folder, "the folder has changed");
+        let left = self.logged(site)?;
+        let somewhere = &(&left | &contents_at(&site.disk, "")) | &contents_at(&site.aside, "");
+        ensure!(logged.is_subset(&somewhere), "a committed version is lost");
+        let report = match outcome {
+            Err(error)
+                if hint_of(&error).is_some() && error.to_string().starts_with("nothing was") =>
+            {
+                self.user.diary.push(format!("  {error}"));
+                return Ok(());
+            }
+            other => other?,
+        };
+        self.withdrawals += usize::from(!report.changes.is_empty());
+        ensure!(site.place.lists_every_blob()?, "a record has a blob that no commit lists");
+        if self.user.rng.bool() {
+            site.on(self.host()).commit(&options())?;
+            let in_folder = contents_at(&site.disk, "");
+            let had = folder.values().flatten().map(|(bytes, _)| Hash::of(bytes));
+            ensure!(
+                had.into_iter().all(|it| in_folder.contains(&it)),
+                "the next commit loses a file"
+            );
+        }
+        Ok(())
+    }
+
+    fn step(&mut self) -> Result<()> {
+        let (at, kind) = (self.user.rng.usize(..5).min(2), self.user.rng.u8(..20));
+        let site = self.sites[at].clone();
+        self.user.diary.push(format!("r{at}: step {kind}"));
+        self.sites.iter().for_each(|other| site.disk.catch_up(other.disk.now()));
+        let (replica, before) = (site.on(self.host()), contents_at(&site.disk, ""));
+        match kind {
+            0..=10 => {
+                (0..self.user.rng.usize(1..4)).for_each(|_| self.user.change(&site.disk));
+                self.given_up.extend(&before - &contents_at(&site.disk, ""));
+                if kind < 9 {
+                    replica.commit(&options())?;
+                    self.written.extend(contents_at(&site.disk, ""));
+                }
+            }
+            11 => {
+                replica.commit(&options())?;
+                replica.undo(true)?;
+                self.given_up.extend(&before - &contents_at(&site.disk, ""));
+            }
+            12..=13 => drop(replica.sync(&[], &options())?),
+            14 => {
+                // As when the hub refuses our pushes.
+                replica.commit(&options())?;
+                replica.fetch(&replica.branch()?.remotes()?[0])?;
+                replica.merge()?;
+            }
+            15 => {
+                replica.commit(&options())?;
+                site.lose_cache();
+                replica.commit(&options())?;
+            }
+            _ => self.withdraw(&site)?,
+        }
+        Ok(())
+    }
+
+    fn finish(&mut self) -> Result<()> {
+        for site in self.sites.clone().iter().cycle().take(9) {
+            let report = site.on(self.host()).sync(&[], &options())?;
+            ensure!(
+                report.merge.failures.is_empty() && report.remotes[0].failure.is_none(),
+                "{report:?}"
+            );
+        }
+        let first = self.sites[0].disk.snapshot();
+        ensure!(self.sites.iter().all(|site| site.disk.snapshot() == first), "diverged");
+        let in_sight = contents_at(&self.sites[0].disk, "");
+        ensure!((&self.written - &self.given_up).is_subset(&in_sight), "lost: {:?}", first.keys());
+        Ok(())
+    }
+}
+
+/// Returns how many withdrawals took something out.
+fn play(seed: u64, user: &mut Shuffler) -> Result<usize> {
+    let network = Network::new(seed);
+    let hub = network.add_place();
+    let sites = (0..3).map(|i| network.add_replica(&format!("r{i}"), Quirks::default()));
+    let sites = sites.collect::<Result<Vec<_>>>()?;
+    sites.iter().for_each(|site| site.add_remote("origin", &hub));
+    if seed.is_multiple_of(3) {
+        // From the tenth content on.
+        sites[0].at(1).set_setting(Setting::LargeFiles, "10")?;
+    }
+    user.fill(&sites[0].disk, "a", 2);
+    for site in &sites {
+        site.at(1).sync(&[], &options())?;
+    }
+    let (most_records, given_up, written) =
+        ([2, 2000][seed as usize % 2], Contents::new(), Contents::new());
+    let mut run = Run { user, sites, clock: 10, most_records, given_up, written, withdrawals: 0 };
+    (0..25).try_for_each(|_| run.step())?;
+    run.finish().map(|()| run.withdrawals)
+}
+
+#[test]
+fn a_withdrawal_touches_no_file_and_loses_no_version_and_replicas_converge() {
+    let mut withdrawals = 0;
+    for seed in super::seeds(60) {
+        let mut user = Shuffler::new(seed);
+        match super::on_one_thread(|| play(seed, &mut user)) {
+            Ok(count) => withdrawals += count,
+            Err(error) => panic!("{}\nseed {seed}: {error:#}", user.diary.join("\n")),
+        }
+    }
+    println!("{withdrawals} withdrawals");
+    assert!(withdrawals * 2 >= super::seeds(60).count(), "too few withdrawals take anything out");
+}

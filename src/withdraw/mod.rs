@@ -1,0 +1,10 @@
+//! Takes records out of entries that nobody else has. `docs/format.md` gives the steps.
+
+mod aside;
+mod picking;
+mod plan;
+mod reindex;
+mod run;
+mod shedding;
+
+pub use run::WithdrawReport;

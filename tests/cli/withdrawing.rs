@@ -1,0 +1,151 @@
+//! Taking back what has not left the replica.
+
+use serde_json::json;
+
+use crate::harness::*;
+use crate::watcher::start_settled;
+
+const ASIDE: &str = ".git/annexlog-withdrawn";
+
+/// Whether any git object or chunk holds the word.
+fn has_stored(folder: &Folder<'_>, word: &str) -> bool {
+    let all = "{ git cat-file --batch-all-objects --batch; cat .git/annexlog-content/chunks/*/* 2> /dev/null || true; }";
+    folder.sh(&format!("{all} | grep -ac {word} || true")) != "0\n"
+}
+
+fn uncommitted(folder: &Folder<'_>) -> Vec<String> {
+    changes(&folder.json("status")["changes"])
+}
+
+#[test]
+fn a_secret_goes_with_its_renames_copies_and_undo_and_other_history_stays() {
+    let world = World::new();
+    let (laptop, desktop) = world.pair(&[("note", "0")]);
+    laptop.sh(
+        "echo SECRET1 > key; printf 1 > note; annexlog commit -m both; echo SECRET2 > key; annexlog commit
+         mv key token; annexlog commit; cp token twin; annexlog commit; printf 2 > note; annexlog commit; annexlog undo",
+    );
+    desktop.sh("echo news > news; annexlog sync");
+    laptop.sh("git fetch -q; annexlog merge");
+    let (folder, report) = (laptop.tree(), laptop.json("withdraw token"));
+    assert_eq!((laptop.tree(), report["kept_aside"].as_array().unwrap().len()), (folder, 1));
+    assert_eq!(laptop.read(report["kept_aside"][0]["file"].as_str().unwrap()), "SECRET1\n");
+    assert_eq!(laptop.sh(&format!("stat -c %a {ASIDE}")), "700\n");
+    assert!(!has_stored(&laptop, "SECRET") && uncommitted(&laptop).len() == 2);
+    assert_eq!(laptop.records().iter().filter(|it| *it == "modified note").count(), 3);
+    let log = laptop.json("log note")["entries"].clone();
+    assert_eq!(log[0]["message"], format!("undo {:.12}", log[1]["id"].as_str().unwrap()));
+    laptop.sh("rm token twin; git fsck; annexlog fsck");
+    converge(&[&laptop, &desktop]);
+    assert_eq!(desktop.tree(), ["news=news\n", "note=1"]);
+    assert!(!has_stored(&desktop, "SECRET"));
+}
+
+#[test]
+fn with_no_path_each_kind_of_change_is_uncommitted_again() {
+    let world = World::new();
+    let (laptop, desktop) =
+        world.pair(&[("dir/a", "1"), ("b", "2"), ("c", "3"), ("d", "4"), ("e", "5")]);
+    laptop.sh("mv dir moved; echo 6 > moved/a; mv b renamed; rm c; chmod +x d; mkdir new; echo 7 > new/f; chmod go= new/f");
+    let expected = uncommitted(&laptop);
+    laptop.sh("annexlog commit; annexlog config numcopies 2; annexlog withdraw");
+    assert_eq!(uncommitted(&laptop), expected);
+    assert_says(laptop.ok("withdraw"), "nothing to withdraw");
+    laptop.sh("annexlog untrack e; annexlog withdraw");
+    converge(&[&laptop, &desktop]);
+    assert_eq!(desktop.json("config")["numcopies"], 2);
+    assert_eq!(desktop.sh("stat -c %a new/f"), "600\n");
+}
+
+#[test]
+fn a_file_that_a_host_refuses_blocks_no_later_push() {
+    let world = World::new();
+    let (laptop, desktop) = world.pair(&[("a", "0")]);
+    world.top().git("-C hub.git config receive.maxInputSize 100k");
+    laptop.write("scan", noise(1, 300_000));
+    laptop.sh("for n in {1..9}; do echo CARRIED$n > small$n; done");
+    assert_says(laptop.fails("sync"), "annexlog withdraw");
+    let carried = world
+        .top()
+        .sh("git -C hub.git cat-file --batch-all-objects --batch | grep -ac CARRIED || true");
+    let report = laptop.json("withdraw");
+    assert_eq!(format!("{}\n", report["already_sent"].as_array().unwrap().len()), carried);
+    assert!(report["freed_bytes"].as_u64().unwrap() > 290_000, "{report}");
+    laptop.sh("mv scan ..; git fsck; git gc -q");
+    converge(&[&laptop, &desktop]);
+    assert_eq!(desktop.paths().len(), 10);
+}
+
+#[test]
+fn what_has_left_stays_and_is_named() {
+    for leave in [
+        "annexlog sync; git -C ../hub.git update-ref -d refs/heads/annexlog",
+        "git push -q ../hub.git annexlog",
+        "annexlog sync; git remote remove origin",
+        "annexlog vault create v --need 1 --key ../key ../vault; annexlog vault push v",
+        // The hub takes it, and its answer never comes.
+        "printf '#!/bin/sh\nmv ../hub.git ../away; kill -9 0' > ../hub.git/hooks/post-receive
+         chmod +x ../hub.git/hooks/post-receive; ! setsid -w annexlog sync",
+    ] {
+        let world = World::new();
+        let laptop = world.replica("laptop");
+        laptop.sh(&format!("echo 1 > key; annexlog commit; {leave}"));
+        assert_says(laptop.fails("withdraw key"), "has all its entries");
+        laptop.sh("echo 2 > key; annexlog commit");
+        assert_eq!(laptop.json("withdraw key")["partly_shared"], json!(["key"]));
+        assert_eq!((laptop.ok("cat key"), laptop.read("key")), ("1\n".into(), "2\n".into()));
+        laptop.fails("withdraw mistyped");
+    }
+}
+
+#[test]
+fn large_files_give_their_chunks_back_and_are_never_left_as_stubs() {
+    let world = World::new();
+    let (laptop, desktop) = world.pair(&[]);
+    laptop.sh(
+        "annexlog config large-files 5k; annexlog store add usb ../usb; seq -f OLD%g 2000 > film; annexlog commit
+         seq -f NEW%g 2000 > film; annexlog sync usb; annexlog drop film; annexlog drop --old now",
+    );
+    assert_says(laptop.fails("withdraw film"), "annexlog get");
+    laptop.ok("get film");
+    let said = laptop.fails("withdraw film");
+    laptop.sh(&said.split('`').nth(1).unwrap().replace("PATH", "film"));
+    assert_eq!(
+        laptop.json("withdraw film")["already_sent"],
+        json!([{"path": "film", "to": "usb"}])
+    );
+    assert!(!has_stored(&laptop, "OLD") && !has_stored(&laptop, "NEW"));
+    assert_eq!(laptop.sh(&format!("head -qn1 film {ASIDE}/*/film")), "NEW1\nOLD1\n");
+    laptop.ok("fsck");
+    converge(&[&laptop, &desktop]);
+    assert_eq!(desktop.bytes("film"), laptop.bytes("film"));
+}
+
+#[test]
+fn it_refuses_beside_a_conflict_or_a_watch() {
+    let world = World::new();
+    let (laptop, desktop) = world.pair(&[("a", "0")]);
+    desktop.sh("printf 1 > a; annexlog sync");
+    laptop.sh("printf 2 > a; annexlog commit; git fetch -q; annexlog merge");
+    assert_says(laptop.fails("withdraw a"), "conflict copy");
+    laptop.sh("annexlog resolve a --keep laptop; annexlog withdraw a");
+    assert_eq!((laptop.ok("cat a"), laptop.read("a")), ("1".into(), "2".into()));
+    let _watcher = start_settled(&laptop);
+    assert_says(laptop.fails("withdraw"), "watch is running");
+}
+
+#[test]
+fn nothing_of_the_users_own_git_work_goes() {
+    let world = World::new();
+    let code = world.folder("code");
+    let dangling = code.sh(
+        "git init -q; git config user.name a; git config user.email a@b; echo 1 > main.c; git add .; git commit -qm 1
+         echo SHARED > main.c; git stash -q; annexlog -q init; echo SHARED > one; echo SECRET > two; annexlog -q commit
+         git gc -q; git multi-pack-index write; echo DANGLING | git hash-object -w --stdin",
+    );
+    let own_work = format!("git reflog show HEAD; git stash show -p; git cat-file -p {dangling}");
+    let before = code.sh(&own_work);
+    code.sh("annexlog withdraw; git fsck; annexlog fsck");
+    assert_eq!(code.sh(&own_work), before);
+    assert!(!has_stored(&code, "SECRET"));
+}
