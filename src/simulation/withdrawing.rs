@@ -8,7 +8,7 @@ use anyhow::{Result, ensure};
 use super::memory::{MemorySite, Network};
 use super::shuffle::Shuffler;
 use crate::error::hint_of;
-use crate::folder::memory_disk::{MemoryDisk, Quirks, is_within};
+use crate::folder::memory_disk::{MemoryDisk, Quirks};
 use crate::history::walk_all;
 use crate::model::{Hash, RepoPath};
 use crate::replica::{CommitOptions, Setting};
@@ -27,10 +27,18 @@ struct Run<'a> {
     withdrawals: usize,
 }
 
-fn contents_at(disk: &MemoryDisk, top: &str) -> Contents {
-    let files =
-        disk.snapshot().into_iter().filter(|(path, _)| top.is_empty() || is_within(path, top));
-    files.filter_map(|(_, file)| Some(Hash::of(&file?.0))).collect()
+fn in_full(disk: &MemoryDisk) -> Contents {
+    disk.snapshot().into_values().flatten().map(|(bytes, _)| Hash::of(&bytes)).collect()
+}
+
+/// A stub stands for its content.
+fn in_sight(disk: &MemoryDisk) -> Contents {
+    let content = |bytes: &[u8]| {
+        let text = String::from_utf8_lossy(bytes);
+        let named = text.lines().find_map(|line| line.strip_prefix("blake3 ")?.parse().ok());
+        named.unwrap_or_else(|| Hash::of(bytes))
+    };
+    disk.snapshot().into_values().flatten().map(|(bytes, _)| content(&bytes)).collect()
 }
 
 fn options() -> CommitOptions {
@@ -78,7 +86,7 @@ impl Run<'_> {
         let outcome = site.on(self.host()).withdraw(&paths);
         ensure!(site.disk.snapshot() == folder, "the folder has changed");
         let left = self.logged(site)?;
-        let somewhere = &(&left | &contents_at(&site.disk, "")) | &contents_at(&site.aside, "");
+        let somewhere = &(&left | &in_full(&site.disk)) | &in_full(&site.aside);
         ensure!(logged.is_subset(&somewhere), "a committed version is lost");
         let report = match outcome {
             Err(error)
@@ -92,13 +100,9 @@ impl Run<'_> {
         self.withdrawals += usize::from(!report.changes.is_empty());
         ensure!(site.place.lists_every_blob()?, "a record has a blob that no commit lists");
         if self.user.rng.bool() {
+            let had = in_sight(&site.disk);
             site.on(self.host()).commit(&options())?;
-            let in_folder = contents_at(&site.disk, "");
-            let had = folder.values().flatten().map(|(bytes, _)| Hash::of(bytes));
-            ensure!(
-                had.into_iter().all(|it| in_folder.contains(&it)),
-                "the next commit loses a file"
-            );
+            ensure!(had.is_subset(&in_sight(&site.disk)), "the next commit loses a file");
         }
         Ok(())
     }
@@ -108,20 +112,20 @@ impl Run<'_> {
         let site = self.sites[at].clone();
         self.user.diary.push(format!("r{at}: step {kind}"));
         self.sites.iter().for_each(|other| site.disk.catch_up(other.disk.now()));
-        let (replica, before) = (site.on(self.host()), contents_at(&site.disk, ""));
+        let (replica, before) = (site.on(self.host()), in_sight(&site.disk));
         match kind {
             0..=10 => {
                 (0..self.user.rng.usize(1..4)).for_each(|_| self.user.change(&site.disk));
-                self.given_up.extend(&before - &contents_at(&site.disk, ""));
+                self.given_up.extend(&before - &in_sight(&site.disk));
                 if kind < 9 {
                     replica.commit(&options())?;
-                    self.written.extend(contents_at(&site.disk, ""));
+                    self.written.extend(in_sight(&site.disk));
                 }
             }
             11 => {
                 replica.commit(&options())?;
                 replica.undo(true)?;
-                self.given_up.extend(&before - &contents_at(&site.disk, ""));
+                self.given_up.extend(&before - &in_sight(&site.disk));
             }
             12..=13 => drop(replica.sync(&[], &options())?),
             14 => {
@@ -150,8 +154,8 @@ impl Run<'_> {
         }
         let first = self.sites[0].disk.snapshot();
         ensure!(self.sites.iter().all(|site| site.disk.snapshot() == first), "diverged");
-        let in_sight = contents_at(&self.sites[0].disk, "");
-        ensure!((&self.written - &self.given_up).is_subset(&in_sight), "lost: {:?}", first.keys());
+        let left = in_sight(&self.sites[0].disk);
+        ensure!((&self.written - &self.given_up).is_subset(&left), "lost: {:?}", first.keys());
         Ok(())
     }
 }
