@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use serde::{Deserialize, Serialize};
 
 use super::complaint::{Complaint, PushFailure};
@@ -155,11 +155,31 @@ impl Branch {
         };
         with_hint(
             refused.into(),
-            "no later entry can go there before that one. Run `annexlog withdraw PATH` and move the file out of the folder, or have the host allow it, and sync again. Nothing is lost here",
+            "no later entry can go there before that one. Unless another remote has taken it, run `annexlog withdraw PATH` and list the file in .annexlogignore; or have the host allow it. Then sync again. Nothing is lost here",
         )
     }
 
-    /// No fetch says what such a URL has, so it is asked.
+    /// For a URL that no fetch reads.
+    fn ask_for_tip(&self, url: &[u8], link: &Link) -> Result<Option<CommitId>> {
+        let question = [b"ls-remote", &b"--"[..], url, REF.as_bytes()].map(os::path_of);
+        let listed = self.git().run_over(link, question)?;
+        let listed = String::from_utf8_lossy(&listed);
+        Ok(listed.lines().find_map(|line| line.strip_suffix(REF)?.trim().parse().ok()))
+    }
+
+    pub(super) fn ask_push_urls(&self, remote: &Remote, link: &Link) -> Result<Vec<CommitId>> {
+        let mut tips = Vec::new();
+        for url in remote.push_urls.iter().filter(|url| **url != remote.url) {
+            let tip = self.ask_for_tip(url, link)?;
+            ensure!(
+                tip.is_none_or(|tip| self.has_commit(tip)),
+                "a push URL has entries that no fetch brings"
+            );
+            tips.extend(tip);
+        }
+        Ok(tips)
+    }
+
     fn push_elsewhere(
         &self,
         remote: &Remote,
@@ -169,10 +189,7 @@ impl Branch {
         pace: &mut Pace,
     ) -> Result<usize> {
         let target = Target { remote, url, name: url, tracking: sent_ref(url) };
-        let question = [b"ls-remote", &b"--"[..], url, REF.as_bytes()].map(os::path_of);
-        let listed = self.git().run_over(link, question)?;
-        let listed = String::from_utf8_lossy(&listed);
-        let theirs = listed.lines().find_map(|line| line.strip_suffix(REF)?.trim().parse().ok());
+        let theirs = self.ask_for_tip(url, link)?;
         match theirs {
             Some(theirs) if !self.has_commit(theirs) => self.send(&target, link, tip).map(|()| 0),
             Some(theirs) if self.count_entries(tip, Some(theirs), 1)? == 0 => {

@@ -74,6 +74,10 @@ pub trait Repo {
     fn pushed_tips(&self, remote: &Remote) -> Vec<Option<CommitId>> {
         vec![self.remote_tip(&remote.name)]
     }
+    /// Where the branch is now at each URL that is pushed to and never fetched from.
+    fn ask_push_urls(&self, _remote: &Remote, _link: &Link) -> Result<Vec<CommitId>> {
+        Ok(Vec::new())
+    }
     /// Brings the remote's commits, and moves [`Self::remote_tip`] only.
     fn fetch(&self, remote: &Remote, link: &Link) -> Result<()>;
     /// Returns the most entries that any of its URLs has gained. Fails if the remote has an entry
@@ -194,6 +198,10 @@ impl Repo for Branch {
 
     fn pushed_tips(&self, remote: &Remote) -> Vec<Option<CommitId>> {
         self.pushed_tips(remote)
+    }
+
+    fn ask_push_urls(&self, remote: &Remote, link: &Link) -> Result<Vec<CommitId>> {
+        self.ask_push_urls(remote, link)
     }
 
     fn fetch(&self, remote: &Remote, link: &Link) -> Result<()> {

@@ -1,6 +1,6 @@
 //! Three replicas move things about, and withdraw some of it, with crashes and lost caches.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 
 use anyhow::{Result, ensure};
@@ -10,9 +10,9 @@ use super::shuffle::Shuffler;
 use crate::error::hint_of;
 use crate::folder::memory_disk::{MemoryDisk, Quirks};
 use crate::history::walk_all;
-use crate::model::{Hash, RepoPath};
+use crate::model::{Hash, Record, RepoPath};
 use crate::replica::{CommitOptions, Setting};
-use crate::state::Host;
+use crate::state::{Host, Snapshot};
 
 type Contents = BTreeSet<Hash>;
 
@@ -39,6 +39,30 @@ fn in_sight(disk: &MemoryDisk) -> Contents {
         named.unwrap_or_else(|| Hash::of(bytes))
     };
     disk.snapshot().into_values().flatten().map(|(bytes, _)| content(&bytes)).collect()
+}
+
+/// The guarantees name one race that takes a content out of sight. It needs a commit that edits a
+/// file, and has its old or new content under a second name.
+fn exposed_to_the_known_race(snapshot: &Snapshot) -> Result<Contents> {
+    let (mut hashes, mut commits) = (HashMap::new(), HashMap::<_, Vec<Record>>::new());
+    for next in walk_all(snapshot) {
+        let (timed, entry) = next?;
+        let versions = entry.records.iter().filter_map(Record::version);
+        hashes.extend(versions.map(|version| (version.id, version.content.blake3)));
+        commits.entry(entry.first_piece().unwrap_or(timed.id)).or_default().extend(entry.records);
+    }
+    let mut exposed = Contents::new();
+    for records in commits.values() {
+        let (edits, others): (Vec<_>, Vec<_>) =
+            records.iter().partition(|record| matches!(record, Record::Modified { .. }));
+        let ids = edits
+            .iter()
+            .flat_map(|it| [it.was().map(|was| was.version), it.version().map(|new| new.id)]);
+        let edited: Contents = ids.filter_map(|id| hashes.get(&id?).copied()).collect();
+        let named = others.iter().filter_map(|record| Some(record.version()?.content.blake3));
+        exposed.extend(named.filter(|content| edited.contains(content)));
+    }
+    Ok(exposed)
 }
 
 fn options() -> CommitOptions {
@@ -132,7 +156,11 @@ impl Run<'_> {
                 // As when the hub refuses our pushes.
                 replica.commit(&options())?;
                 replica.fetch(&replica.branch()?.remotes()?[0])?;
+                // What comes for a file that is open has to wait.
+                let files = site.disk.snapshot().into_iter().filter(|(_, file)| file.is_some());
+                files.filter(|_| self.user.rng.bool()).for_each(|it| site.disk.hold_open(&it.0));
                 replica.merge()?;
+                site.disk.close_all();
             }
             15 => {
                 replica.commit(&options())?;
@@ -154,6 +182,7 @@ impl Run<'_> {
         }
         let first = self.sites[0].disk.snapshot();
         ensure!(self.sites.iter().all(|site| site.disk.snapshot() == first), "diverged");
+        self.given_up.extend(self.sites[0].at(1).read(exposed_to_the_known_race)?);
         let left = in_sight(&self.sites[0].disk);
         ensure!((&self.written - &self.given_up).is_subset(&left), "lost: {:?}", first.keys());
         Ok(())

@@ -32,7 +32,7 @@ fn holds(disk: &dyn Disk, path: &RepoPath, version: &Version) -> bool {
 
 /// The newest version of each content that neither the log nor the folder will have.
 fn at_stake(txn: &Transaction, plan: &Plan, index: &Index) -> Result<Vec<Gone>> {
-    let mut gone: Vec<Gone> = plan.gone().collect();
+    let mut gone: Vec<Gone> = plan.leaving().collect();
     let mut places: HashMap<Hash, Vec<RepoPath>> = HashMap::new();
     for Gone { path, version, .. } in &gone {
         places.entry(version.content.blake3).or_default().push(path.clone());
@@ -49,8 +49,7 @@ fn at_stake(txn: &Transaction, plan: &Plan, index: &Index) -> Result<Vec<Gone>> 
     gone.reverse();
     gone.retain(|Gone { version, .. }| {
         let hash = version.content.blake3;
-        !plan.staying.contains(&hash)
-            && judged.insert(hash)
+        judged.insert(hash)
             && !places[&hash].iter().rev().any(|path| holds(txn.disk(), path, version))
     });
     let (contents, mut readable) = (txn.contents()?, Vec::new());

@@ -26,7 +26,7 @@ pub(super) struct Plan {
     pub replacements: Vec<Replacement>,
     pub records: Vec<(EntryId, Record)>,
     /// The content of every record that stays.
-    pub staying: HashSet<Hash>,
+    staying: HashSet<Hash>,
     /// The large content that the log will no longer know.
     pub manifests: BTreeSet<Hash>,
     /// The paths that were asked for, and that have records which go.
@@ -94,6 +94,11 @@ impl Plan {
         new.filter_map(|(entry, record)| {
             Some(Gone { entry: *entry, path: record.path(), version: *record.version()? })
         })
+    }
+
+    /// Those whose content no other record has.
+    pub fn leaving(&self) -> impl Iterator<Item = Gone> {
+        self.gone().filter(|gone| !self.staying.contains(&gone.version.content.blake3))
     }
 
     fn look_at_the_rest(&mut self, snapshot: &Snapshot, tops: &[RepoPath]) -> Result<()> {

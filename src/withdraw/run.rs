@@ -6,13 +6,13 @@ use anyhow::Result;
 use serde::Serialize;
 
 use super::aside::{KeptAside, keep_aside};
-use super::plan::Plan;
+use super::plan::{Gone, Plan};
 use super::reindex::{View, reindex};
 use super::shedding::Candidates;
 use crate::branch::CommitId;
 use crate::error::{Failure, refuse};
 use crate::history::Change;
-use crate::model::RepoPath;
+use crate::model::{RepoPath, Version};
 use crate::replica::{Absent, OpenReplica, presence, private_entries, rewrite};
 use crate::state::Transaction;
 
@@ -34,6 +34,8 @@ pub struct WithdrawReport {
     /// These stay in the log, with content that a withdrawn version had.
     pub same_content: Vec<RepoPath>,
     pub already_sent: BTreeSet<Sent>,
+    /// Something else in the repository holds their content, such as git's index, a stash or a tag.
+    pub still_in_git: BTreeSet<RepoPath>,
     pub freed_bytes: u64,
     pub failures: Vec<Failure>,
 }
@@ -45,7 +47,7 @@ fn already_sent(txn: &Transaction, plan: &Plan) -> Result<BTreeSet<Sent>> {
             carried.push((remote.name.clone(), txn.branch().carried_blobs(tip)?));
         }
     }
-    for gone in plan.gone().filter(|it| !plan.staying.contains(&it.version.content.blake3)) {
+    for gone in plan.leaving() {
         let content = gone.version.content;
         let hosts = carried
             .iter()
@@ -78,20 +80,30 @@ fn left_out(txn: &Transaction, plan: &Plan, path: &RepoPath) -> Option<Failure> 
     Some(Failure { error, hint: hint.into() })
 }
 
+/// The path that records have for it, if it is a stub or a conflict copy.
+fn recorded_path(txn: &Transaction, path: &RepoPath) -> Result<RepoPath> {
+    let Some((dir, name)) = path.split() else { return Ok(path.clone()) };
+    let index = txn.index_of([dir.clone()])?;
+    let file = index.get(&dir, &name);
+    Ok(dir.join(file.and_then(|it| it.copy_of.as_ref().or(it.stub_of.as_ref())).unwrap_or(&name)))
+}
+
+/// Also returns the versions whose content is to leave `.git`.
 fn withdraw(
     txn: &mut Transaction,
-    tops: &[RepoPath],
+    paths: &[RepoPath],
     elsewhere: &[CommitId],
-) -> Result<WithdrawReport> {
+) -> Result<(WithdrawReport, Vec<Gone>)> {
     if txn.home().site.is_watched()? {
         refuse!("nothing was withdrawn: watch is running, and would commit the files again at once";
             "stop it, and start it again once they are ignored or out of the folder");
     }
-    let mut plan = Plan::new(txn, private_entries(txn, elsewhere)?, tops)?;
+    let tops = paths.iter().map(|path| recorded_path(txn, path)).collect::<Result<Vec<_>>>()?;
+    let mut plan = Plan::new(txn, private_entries(txn, elsewhere)?, &tops)?;
     let failures = tops.iter().filter_map(|path| left_out(txn, &plan, path)).collect();
     txn.check()?;
     if plan.records.is_empty() {
-        return Ok(WithdrawReport { failures, ..WithdrawReport::default() });
+        return Ok((WithdrawReport { failures, ..WithdrawReport::default() }, Vec::new()));
     }
     let mut index = txn.index()?;
     let report = WithdrawReport {
@@ -105,20 +117,21 @@ fn withdraw(
             .cloned()
             .collect(),
         same_content: plan.twins.iter().cloned().collect(),
-        freed_bytes: 0,
         failures,
+        ..WithdrawReport::default()
     };
     let presence = presence(txn, &index, Absent::Stub)?;
     let (old, gone) = (View::of(txn, &presence), plan.gone().map(|it| it.version.id).collect());
+    let leaving = plan.leaving().collect();
     let tip = rewrite(txn, std::mem::take(&mut plan.replacements))?;
     let (objects, manifests) = (txn.branch().objects_beyond(txn.tip(), tip)?, plan.manifests);
     Candidates { objects, manifests: manifests.into_iter().collect() }
         .save(txn.home().site.cache())?;
     txn.replace_history(tip, |txn| {
-        reindex(&mut index, &old, &View::of(txn, &presence), &gone)?;
+        reindex(&mut index, (&old, &View::of(txn, &presence)), &gone)?;
         txn.store_index(&mut index)
     })?;
-    Ok(report)
+    Ok((report, leaving))
 }
 
 impl OpenReplica {
@@ -127,15 +140,30 @@ impl OpenReplica {
         let branch = self.branch()?;
         let mut tips = self.tips_elsewhere(&*branch)?;
         for remote in branch.remotes()? {
-            let fetched = self.fetch(&remote);
-            if fetched.is_err() || remote.has_other_targets() {
-                tips.extend(self.unanswered_push(&remote.name));
-            }
-            if let Err(error) = fetched {
-                let notice =
-                    format!("going by what {} was last known to have: {error:#}", remote.name);
-                self.host().progress.notice(&notice);
-            }
+            let (name, link) = (&remote.name, self.access(&*branch).link);
+            let asked = self.fetch(&remote).and(branch.ask_push_urls(&remote, &link));
+            let notice = match (asked, self.unanswered_push(name)) {
+                (Ok(found), None) => {
+                    tips.extend(found);
+                    continue;
+                }
+                (Ok(found), Some(_)) => {
+                    tips.extend(found);
+                    format!(
+                        "the last push to {name} got no answer; if the host still takes it, its entries come back"
+                    )
+                }
+                (Err(error), None) => {
+                    format!("going by what {name} was last known to have: {error:#}")
+                }
+                (Err(error), Some(tip)) => {
+                    tips.push(tip);
+                    format!(
+                        "the last push to {name} got no answer, and counts as arrived until {name} can be asked: {error:#}"
+                    )
+                }
+            };
+            self.host().progress.notice(&notice);
         }
         tips.extend(self.tips_elsewhere(&*branch)?);
         Ok(tips)
@@ -148,9 +176,17 @@ impl OpenReplica {
         };
         let (elsewhere, everything) = (self.ask_for_tips()?, [RepoPath::root()]);
         let tops = if paths.is_empty() { &everything } else { paths };
-        let mut report = self.write(|txn| withdraw(txn, tops, &elsewhere))?;
+        let (mut report, leaving) = self.write(|txn| withdraw(txn, tops, &elsewhere))?;
         match self.shed() {
-            Ok(freed) => report.freed_bytes = freed,
+            Ok(freed) => {
+                let blobs = self.branch()?.blobs();
+                let stays = |Gone { version: Version { content, .. }, .. }: &Gone| {
+                    content.size > 0
+                        && content.blob().is_some_and(|it| blobs.verify(it, content).is_ok())
+                };
+                report.still_in_git = leaving.into_iter().filter(stays).map(|it| it.path).collect();
+                report.freed_bytes = freed;
+            }
             Err(error) => report.failures.push(Failure::new(
                 "the withdrawn content is still in .git",
                 &error,

@@ -82,6 +82,7 @@ fn what_has_left_stays_and_is_named() {
         "annexlog sync; git -C ../hub.git update-ref -d refs/heads/annexlog",
         "git push -q ../hub.git annexlog",
         "annexlog sync; git remote remove origin",
+        "git init -q --bare ../b.git; git remote set-url --push origin ../b.git; git push -q ../b.git annexlog",
         "annexlog vault create v --need 1 --key ../key ../vault; annexlog vault push v",
         // The hub takes it, and its answer never comes.
         "printf '#!/bin/sh\nmv ../hub.git ../away; kill -9 0' > ../hub.git/hooks/post-receive
@@ -128,10 +129,33 @@ fn it_refuses_beside_a_conflict_or_a_watch() {
     desktop.sh("printf 1 > a; annexlog sync");
     laptop.sh("printf 2 > a; annexlog commit; git fetch -q; annexlog merge");
     assert_says(laptop.fails("withdraw a"), "conflict copy");
+    assert_says(laptop.fails(&format!("withdraw {}", laptop.paths()[1])), "conflict copy");
     laptop.sh("annexlog resolve a --keep laptop; annexlog withdraw a");
     assert_eq!((laptop.ok("cat a"), laptop.read("a")), ("1".into(), "2".into()));
     let _watcher = start_settled(&laptop);
     assert_says(laptop.fails("withdraw"), "watch is running");
+}
+
+#[test]
+fn a_peers_edit_that_has_yet_to_arrive_is_not_taken_for_deleted() {
+    let world = World::new();
+    let (laptop, desktop) = world.pair(&[("a", "0")]);
+    laptop.sh("mv a b; annexlog commit");
+    desktop.sh("printf 1 > a; annexlog sync");
+    laptop.sh("echo b > .annexlogignore; git fetch -q; annexlog merge");
+    assert_says(laptop.fails("withdraw b"), "behind the log");
+    laptop.sh("rm .annexlogignore; annexlog commit; annexlog merge; annexlog withdraw b");
+    converge(&[&laptop, &desktop]);
+    assert_eq!(desktop.tree(), ["b=1"]);
+}
+
+#[test]
+fn a_secret_that_was_ignored_and_undone_goes_and_stays_in_the_folder() {
+    let world = World::new();
+    let laptop = world.replica("laptop");
+    laptop.sh("echo SECRET > key; annexlog commit; echo key > .annexlogignore; annexlog undo; annexlog withdraw key");
+    laptop.sh("annexlog sync; annexlog fsck");
+    assert!(laptop.read("key") == "SECRET\n" && !has_stored(&laptop, "SECRET"));
 }
 
 #[test]
@@ -145,7 +169,8 @@ fn nothing_of_the_users_own_git_work_goes() {
     );
     let own_work = format!("git reflog show HEAD; git stash show -p; git cat-file -p {dangling}");
     let before = code.sh(&own_work);
-    code.sh("annexlog withdraw; git fsck; annexlog fsck");
+    assert_eq!(code.json("withdraw")["still_in_git"], json!(["one"]));
+    code.sh("git fsck; annexlog fsck");
     assert_eq!(code.sh(&own_work), before);
     assert!(!has_stored(&code, "SECRET"));
 }

@@ -43,6 +43,9 @@ fn tell(ui: &Ui, report: &WithdrawReport) {
             format!("{} has the content of {} already, and keeps it", sent.to, sent.path)
         }),
     );
+    ui.warn_all(report.still_in_git.iter().map(|path| {
+        format!("git still has the content of {path}, for its index, a stash, a ref or a reflog")
+    }));
 }
 
 pub fn run(args: Args, context: &Context<'_>) -> Result<Ending> {
