@@ -9,6 +9,7 @@ use super::memory::{MemorySite, Network};
 use super::shuffle::Shuffler;
 use crate::error::hint_of;
 use crate::folder::memory_disk::{MemoryDisk, Quirks};
+use crate::folder::stub;
 use crate::history::walk_all;
 use crate::model::{Hash, Record, RepoPath};
 use crate::replica::{CommitOptions, Setting};
@@ -31,14 +32,22 @@ fn in_full(disk: &MemoryDisk) -> Contents {
     disk.snapshot().into_values().flatten().map(|(bytes, _)| Hash::of(&bytes)).collect()
 }
 
-/// A stub stands for its content.
-fn in_sight(disk: &MemoryDisk) -> Contents {
-    let content = |bytes: &[u8]| {
+/// How often each content is there. A stub stands for its own, until a file takes its real name.
+fn count_in_sight(disk: &MemoryDisk) -> HashMap<Hash, usize> {
+    let (image, mut counts) = (disk.snapshot(), HashMap::new());
+    for (path, (bytes, _)) in image.iter().filter_map(|(path, file)| Some((path, file.as_ref()?))) {
         let text = String::from_utf8_lossy(bytes);
         let named = text.lines().find_map(|line| line.strip_prefix("blake3 ")?.parse().ok());
-        named.unwrap_or_else(|| Hash::of(bytes))
-    };
-    disk.snapshot().into_values().flatten().map(|(bytes, _)| content(&bytes)).collect()
+        let real_name = named.and(path.strip_suffix(stub::SUFFIX));
+        if real_name.is_none_or(|real| !image.contains_key(real)) {
+            *counts.entry(named.unwrap_or_else(|| Hash::of(bytes))).or_default() += 1;
+        }
+    }
+    counts
+}
+
+fn in_sight(disk: &MemoryDisk) -> Contents {
+    count_in_sight(disk).into_keys().collect()
 }
 
 /// The guarantees name one race that takes a content out of sight. It needs a commit that edits a
@@ -97,6 +106,7 @@ impl Run<'_> {
     }
 
     fn withdraw(&mut self, site: &Arc<MemorySite>) -> Result<()> {
+        let is_behind = site.on(self.host()).status()?.behind > 0;
         let (logged, folder) = (self.logged(site)?, site.disk.snapshot());
         let top =
             self.user.rng.choice(folder.keys().map(String::as_str).chain([""]).collect::<Vec<_>>());
@@ -123,7 +133,7 @@ impl Run<'_> {
         };
         self.withdrawals += usize::from(!report.changes.is_empty());
         ensure!(site.place.lists_every_blob()?, "a record has a blob that no commit lists");
-        if self.user.rng.bool() {
+        if self.user.rng.bool() && !is_behind {
             let had = in_sight(&site.disk);
             site.on(self.host()).commit(&options())?;
             ensure!(had.is_subset(&in_sight(&site.disk)), "the next commit loses a file");
@@ -136,11 +146,15 @@ impl Run<'_> {
         let site = self.sites[at].clone();
         self.user.diary.push(format!("r{at}: step {kind}"));
         self.sites.iter().for_each(|other| site.disk.catch_up(other.disk.now()));
-        let (replica, before) = (site.on(self.host()), in_sight(&site.disk));
+        let (replica, before) = (site.on(self.host()), count_in_sight(&site.disk));
+        let fewer = || {
+            let now = count_in_sight(&site.disk);
+            before.iter().filter(move |(it, count)| now.get(it) < Some(count)).map(|(it, _)| *it)
+        };
         match kind {
             0..=10 => {
                 (0..self.user.rng.usize(1..4)).for_each(|_| self.user.change(&site.disk));
-                self.given_up.extend(&before - &in_sight(&site.disk));
+                self.given_up.extend(fewer());
                 if kind < 9 {
                     replica.commit(&options())?;
                     self.written.extend(in_sight(&site.disk));
@@ -149,7 +163,7 @@ impl Run<'_> {
             11 => {
                 replica.commit(&options())?;
                 replica.undo(true)?;
-                self.given_up.extend(&before - &in_sight(&site.disk));
+                self.given_up.extend(fewer());
             }
             12..=13 => drop(replica.sync(&[], &options())?),
             14 => {
