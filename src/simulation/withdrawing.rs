@@ -146,7 +146,12 @@ impl Run<'_> {
         let site = self.sites[at].clone();
         self.user.diary.push(format!("r{at}: step {kind}"));
         self.sites.iter().for_each(|other| site.disk.catch_up(other.disk.now()));
-        let (replica, before) = (site.on(self.host()), count_in_sight(&site.disk));
+        let replica = site.on(self.host());
+        if kind == 11 {
+            // What has had to wait arrives now, so that the folder shows what the undo takes.
+            replica.commit(&options())?;
+        }
+        let before = count_in_sight(&site.disk);
         let fewer = || {
             let now = count_in_sight(&site.disk);
             before.iter().filter(move |(it, count)| now.get(it) < Some(count)).map(|(it, _)| *it)
@@ -161,7 +166,6 @@ impl Run<'_> {
                 }
             }
             11 => {
-                replica.commit(&options())?;
                 replica.undo(true)?;
                 self.given_up.extend(fewer());
             }
@@ -226,7 +230,7 @@ fn play(seed: u64, user: &mut Shuffler) -> Result<usize> {
 }
 
 #[test]
-fn a_withdrawal_touches_no_file_and_loses_no_version_and_replicas_converge() {
+fn a_withdrawal_touches_no_file_and_loses_no_version() {
     let mut withdrawals = 0;
     for seed in super::seeds(60) {
         let mut user = Shuffler::new(seed);
