@@ -141,14 +141,11 @@ impl OpenReplica {
         let mut tips = self.tips_elsewhere(&*branch)?;
         for remote in branch.remotes()? {
             let (name, link) = (&remote.name, self.access(&*branch).link);
-            let asked = self.fetch(&remote).and(branch.ask_push_urls(&remote, &link));
-            let notice = match (asked, self.unanswered_push(name)) {
-                (Ok(found), None) => {
-                    tips.extend(found);
-                    continue;
-                }
-                (Ok(found), Some(_)) => {
-                    tips.extend(found);
+            let fetched = self.fetch(&remote);
+            let asked = branch.ask_push_urls(&remote, &link).map(|found| tips.extend(found));
+            let notice = match (fetched.and(asked), self.unanswered_push(name)) {
+                (Ok(()), None) => continue,
+                (Ok(()), Some(_)) => {
                     format!(
                         "the last push to {name} got no answer; if the host still takes it, its entries come back"
                     )
