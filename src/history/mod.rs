@@ -2,6 +2,7 @@
 //! would undo a commit or settle a conflict. Nothing here writes.
 
 mod advice;
+mod aftermath;
 mod change;
 mod conflicts;
 mod contest;

@@ -1,53 +1,9 @@
 //! The opposite of each record of an entry, given what has happened since.
 
-mod looking;
-
-use std::collections::{HashMap, HashSet};
-
+use super::aftermath::{InSight, Reverser};
 use crate::model::{
-    Collisions, Copy, DirId, Hash, Held, IdSource, Mode, Name, Place, Record, Removal, Version,
-    VersionId,
+    Collisions, Copy, DirId, Held, Name, Place, Record, Removal, Version, VersionId,
 };
-use crate::replay::{Slot, Tree};
-
-#[derive(Clone)]
-struct InSight {
-    held: Held,
-    look: (Hash, Mode),
-    at: (DirId, Name),
-    /// Its name in the folder, which for a conflict copy is not that of `at`.
-    name: Name,
-    is_shown: bool,
-    /// It is a conflict copy only because a directory has its name.
-    has_lost_to_dir: bool,
-    /// Another replica has committed the same content under the same name.
-    is_shared: bool,
-}
-
-pub(super) struct Reverser<'a> {
-    /// Each version that the entry replaced or deleted.
-    earlier: HashMap<VersionId, Version>,
-    /// The versions that other entries have replaced or deleted, at its time or since.
-    replaced_by_rivals: HashSet<VersionId>,
-    /// What was there before the entry, under each name that it changed.
-    slots_before: HashMap<(DirId, Name), Box<Slot>>,
-    /// The conflict copies that the entry deleted.
-    pub settled: Vec<(Place, Version)>,
-    /// Where each directory that it moved was before.
-    origins: HashMap<DirId, Place>,
-    /// The ids under which deleted directories come back.
-    successors: HashMap<DirId, DirId>,
-    /// What is in the view or in conflict copies now.
-    standing: HashMap<VersionId, InSight>,
-    /// The names that others have filled since, or that the entry did not touch.
-    taken: HashSet<(DirId, Name)>,
-    tree: &'a Tree,
-    /// The version that the entry left in each file which it renamed and then edited.
-    edited: HashMap<VersionId, VersionId>,
-    /// The files that the entry renamed. A record may name one by its old place.
-    renamed: HashSet<VersionId>,
-    ids: IdSource,
-}
 
 impl Reverser<'_> {
     pub fn key(&self, at: &Place) -> Option<(DirId, Name)> {

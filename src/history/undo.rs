@@ -4,7 +4,7 @@ use std::collections::{HashMap, HashSet};
 
 use anyhow::Result;
 
-use super::reversal::Reverser;
+use super::aftermath::Reverser;
 use super::walk::walk_all;
 use crate::error::Failure;
 use crate::model::{DirId, Entry, EntryId, Place, Record, Removal, Timestamp, limits};

@@ -4,11 +4,52 @@ use std::collections::{HashMap, HashSet};
 
 use anyhow::Result;
 
-use super::{InSight, Reverser};
-use crate::history::walk::walk;
-use crate::model::{DirId, Entry, Name, Place, Record, RepoPath, Timestamp, VersionId};
-use crate::replay::{Listing, Live, Undo, Winner};
+use super::walk::walk;
+use crate::model::{
+    DirId, Entry, Hash, Held, IdSource, Mode, Name, Place, Record, RepoPath, Timestamp, Version,
+    VersionId,
+};
+use crate::replay::{Listing, Live, Slot, Tree, Undo, Winner};
 use crate::state::Snapshot;
+
+#[derive(Clone)]
+pub(super) struct InSight {
+    pub held: Held,
+    pub look: (Hash, Mode),
+    pub at: (DirId, Name),
+    /// Its name in the folder, which for a conflict copy is not that of `at`.
+    pub name: Name,
+    pub is_shown: bool,
+    /// It is a conflict copy only because a directory has its name.
+    pub has_lost_to_dir: bool,
+    /// Another replica has committed the same content under the same name.
+    pub is_shared: bool,
+}
+
+pub(super) struct Reverser<'a> {
+    /// Each version that the entry replaced or deleted.
+    pub earlier: HashMap<VersionId, Version>,
+    /// The versions that other entries have replaced or deleted, at its time or since.
+    pub replaced_by_rivals: HashSet<VersionId>,
+    /// What was there before the entry, under each name that it changed.
+    pub slots_before: HashMap<(DirId, Name), Box<Slot>>,
+    /// The conflict copies that the entry deleted.
+    pub settled: Vec<(Place, Version)>,
+    /// Where each directory that it moved was before.
+    pub origins: HashMap<DirId, Place>,
+    /// The ids under which deleted directories come back.
+    pub successors: HashMap<DirId, DirId>,
+    /// What is in the view or in conflict copies now.
+    pub standing: HashMap<VersionId, InSight>,
+    /// The names that others have filled since, or that the entry did not touch.
+    pub taken: HashSet<(DirId, Name)>,
+    pub tree: &'a Tree,
+    /// The version that the entry left in each file which it renamed and then edited.
+    pub edited: HashMap<VersionId, VersionId>,
+    /// The files that the entry renamed. A record may name one by its old place.
+    pub renamed: HashSet<VersionId>,
+    pub ids: IdSource,
+}
 
 impl<'a> Reverser<'a> {
     /// `times` are those of the entry's pieces, in order.
