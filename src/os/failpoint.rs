@@ -8,6 +8,15 @@ pub fn hastened(wait: Duration) -> Duration {
     wait.checked_div(haste.flatten().unwrap_or(1)).unwrap_or(wait)
 }
 
+/// In a debug build, makes the file that `ANNEXLOG_SCANNED` names.
+pub fn after_a_scan_by_watch() {
+    if let Some(path) =
+        cfg!(debug_assertions).then(|| std::env::var_os("ANNEXLOG_SCANNED")).flatten()
+    {
+        let _ = std::fs::write(path, b"");
+    }
+}
+
 /// In a debug build, waits while the file that `ANNEXLOG_GATE` names exists, and says so in it.
 pub fn before_reading_a_chunk() {
     let gate = cfg!(debug_assertions).then(|| std::env::var_os("ANNEXLOG_GATE")).flatten();

@@ -133,6 +133,7 @@ impl Watch {
         while self.wait() {
             if self.due() <= Instant::now() {
                 self.commit();
+                os::failpoint::after_a_scan_by_watch();
             }
             if std::mem::take(&mut self.listener.has_git_news) {
                 let failure = |error| Failure::new("cannot merge", &error, "watch keeps trying");

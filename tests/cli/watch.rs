@@ -22,6 +22,8 @@ fn changes_flow_both_ways_and_its_own_writes_cause_no_commit() {
     assert_says(laptop.ok("status"), "watch is running");
     laptop.sh("mv dir/a dir/a~; printf 1 > dir/a.new; mv dir/a.new dir/a; rm dir/a~");
     wait_for_file(&desktop, "dir/a=1");
+    // A move in the middle of that update would make its file look like an edit.
+    watchers[1].wait_for("merged", 1);
     desktop.sh("mv dir moved");
     wait_for_file(&laptop, "moved/a=1");
     desktop.sh("printf 2 > moved/a");
@@ -126,6 +128,10 @@ fn it_polls_works_offline_and_is_held_up_by_no_dead_remote_or_slow_store() {
     wait_until("it commits offline", || laptop.records().len() == 2);
     world.top().sh("mv away.git hub.git");
     watcher.wait_for("reconnected", 1);
+    // The push that got through may have begun before that commit.
+    wait_until("the hub has what was committed offline", || {
+        laptop.git("rev-parse annexlog") == laptop.git("-C ../hub.git rev-parse annexlog")
+    });
     desktop.sh("printf 2 > polled; annexlog sync");
     wait_for_file(&laptop, "polled=2");
     assert_eq!((desktop.read("offline"), watcher.events("warning").len()), ("1".into(), 1));

@@ -2,7 +2,7 @@
 
 use std::fs::File;
 
-use rustix::process::{Pid, Signal, kill_process};
+use rustix::process::{Pid, Signal, WaitOptions, kill_process, waitpid};
 use serde_json::Value;
 
 use crate::harness::*;
@@ -18,11 +18,16 @@ impl Watcher {
         Self::from(folder, folder.command(&format!("watch --json {options}")))
     }
 
+    /// Waits for the end of the first scan, which would see a test's changes half made.
     pub fn from(folder: &Folder<'_>, mut command: std::process::Command) -> Self {
         let output = folder.root.with_extension("events");
+        let scanned = folder.root.with_extension("scanned");
+        let _ = std::fs::remove_file(&scanned);
+        command.env("ANNEXLOG_SCANNED", &scanned);
         command.stdout(File::create(&output).unwrap()).stderr(std::process::Stdio::null());
         let watcher = Self { process: Running(command.spawn().unwrap()), output };
         watcher.wait_for("started", 1);
+        wait_until("the first scan is over", || scanned.exists() || !cfg!(debug_assertions));
         watcher
     }
 
@@ -43,7 +48,12 @@ impl Watcher {
     }
 
     pub fn signal(&self, signal: Signal) {
-        kill_process(Pid::from_child(&self.process.0), signal).unwrap();
+        let id = Pid::from_child(&self.process.0);
+        kill_process(id, signal).unwrap();
+        // Its other threads go on reading events while the one that takes the signal waits for a disk.
+        if signal == Signal::STOP {
+            assert!(waitpid(Some(id), WaitOptions::UNTRACED).unwrap().unwrap().1.stopped());
+        }
     }
 
     pub fn stop(mut self, signal: Signal) {
@@ -62,7 +72,7 @@ impl Drop for Watcher {
     }
 }
 
-/// Once it has committed this, its first scan is over.
+/// With one commit made and pushed.
 pub fn start_settled(folder: &Folder<'_>) -> Watcher {
     folder.write("first", "");
     let watcher = Watcher::start(folder, "");
