@@ -11,7 +11,7 @@ use rayon::prelude::*;
 use super::Holder;
 use super::loose::{LooseFiles, Opener};
 use super::transfer::{Transferred, groups, transfer_counted};
-use crate::model::{Content, Hash, RepoPath};
+use crate::model::{Content, Hash, RepoPath, total_size};
 use crate::progress::{Progress, Silent, Task, Unit};
 
 /// A store is not tried again after so many groups in a row of which it took nothing.
@@ -61,7 +61,7 @@ impl Stream<'_> {
     }
 
     pub fn run(&self, stores: &[Holder], progress: &dyn Progress) -> Result<Streamed> {
-        let total = self.files.iter().fold(0, |sum: u64, (_, size)| sum.saturating_add(*size));
+        let total = total_size(self.files.iter().map(|(_, size)| *size));
         let names: Vec<&str> = stores.iter().map(|store| &*store.name).collect();
         let task = progress.start(&format!("copying to {}", names.join(", ")), total, Unit::Bytes);
         let sent = stores.iter().map(|_| Transferred::default()).collect();

@@ -14,7 +14,7 @@ use super::index::{Index, TrackedDir};
 use super::known::{Departed, Known, over_the_limit};
 use super::stub;
 use super::tracked::Tracked;
-use crate::model::{Content, Hash, Mode, Mtime, Name, RepoPath, key_file};
+use crate::model::{Content, Hash, Mode, Mtime, Name, RepoPath, key_file, total_size};
 use crate::os::{Kind, Stamp};
 use crate::progress::{Progress, Task, Unit};
 
@@ -223,7 +223,7 @@ pub fn identify(
         found.awaits_move = true;
         return Ok(());
     }
-    let bytes = unread.iter().fold(0, |sum: u64, (_, file, _)| sum.saturating_add(file.stamp.size));
+    let bytes = total_size(unread.iter().map(|(_, file, _)| file.stamp.size));
     let task = progress.start("reading", bytes, Unit::Bytes);
     let (known, over_the_limit) = Default::default();
     let reader = Reader { disk, index, intake, now, known, over_the_limit, task };

@@ -15,7 +15,7 @@ use super::stub;
 use super::tracked::Tracked;
 use super::updater::{Attempt, Obstacle, Order, Stop, Updater};
 use super::writing::remove_temporary;
-use crate::model::{Mode, Name, RepoPath, Version};
+use crate::model::{Mode, Name, RepoPath, Version, total_size};
 use crate::os::{self, Stamp, Stat};
 use crate::progress::{Task, Unit};
 
@@ -68,11 +68,7 @@ impl Updater<'_> {
         }
         let sizes =
             puts.iter().filter(|put| !put.file.is_stub()).map(|put| put.file.version.content.size);
-        let task = self.source.progress().start(
-            "writing",
-            sizes.fold(0, u64::saturating_add),
-            Unit::Bytes,
-        );
+        let task = self.source.progress().start("writing", total_size(sizes), Unit::Bytes);
         let mut dirs: HashMap<&RepoPath, Attempt> = HashMap::new();
         for put in &puts {
             dirs.entry(&put.dir).or_insert_with(|| self.check_dir(&put.dir));

@@ -8,7 +8,7 @@ use serde::Serialize;
 use super::naming::Logged;
 use crate::error::Failure;
 use crate::model::notes::{NewNotes, Notes, key};
-use crate::model::{Content, RepoPath, Verdict};
+use crate::model::{Content, RepoPath, Verdict, total_size};
 use crate::replica::{Absent, MergeReport, OpenReplica, Texts};
 use crate::state::{Snapshot, Transaction};
 use crate::store::LFS_PREFIX;
@@ -62,7 +62,7 @@ impl Forgetting {
             bytes,
         });
         let paths: Vec<_> = paths.collect();
-        let bytes = paths.iter().fold(0, |sum: u64, it| sum.saturating_add(it.bytes));
+        let bytes = total_size(paths.iter().map(|it| it.bytes));
         Self { versions: ids.len(), bytes, paths, ..Self::default() }
     }
 }

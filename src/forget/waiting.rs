@@ -5,7 +5,7 @@ use serde::Serialize;
 
 use super::naming::{Logged, LoggedVersions};
 use super::plan::{Forgetting, Run};
-use crate::model::Timestamp;
+use crate::model::{Timestamp, total_size};
 use crate::replica::{Absent, OpenReplica, needs_review, review};
 use crate::state::{Kept, Snapshot, Transaction, Waits};
 
@@ -21,7 +21,7 @@ impl Waiting {
     pub fn of(snapshot: &Snapshot) -> Result<Option<Self>> {
         let kept = snapshot.kept()?;
         let all = || kept.waiting(snapshot.host().now()).map(|(_, it)| it);
-        let bytes = all().fold(0, |sum: u64, it| sum.saturating_add(it.content.size));
+        let bytes = total_size(all().map(|it| it.content.size));
         Ok(all().map(|it| it.until).min().map(|until| Self {
             versions: all().count(),
             bytes,

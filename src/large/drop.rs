@@ -11,7 +11,7 @@ use crate::error::Failure;
 use crate::folder::Index;
 use crate::history::{Moment, When, time_of, walk_all};
 use crate::model::notes::{ABSENT, NewNotes, key};
-use crate::model::{Hash, RepoPath};
+use crate::model::{Hash, RepoPath, total_size};
 use crate::progress::Unit;
 use crate::replica::{Absent, OpenReplica, check_committed};
 use crate::state::{Feature, Reach, Snapshot, Transaction, Unreachable};
@@ -234,7 +234,7 @@ impl OpenReplica {
         let departure = Departure::begin(&here, &Vec::from_iter(at_stake.clone()))?;
         let task = self.host().progress.start(
             "checking other copies",
-            files.iter().map(|file| file.content.size).sum(),
+            total_size(files.iter().map(|file| file.content.size)),
             Unit::Bytes,
         );
         let mut proofs: BTreeMap<Hash, Proof> = BTreeMap::new();

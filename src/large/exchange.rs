@@ -7,7 +7,7 @@ use super::files::{
 use super::thinning::loose_files;
 use crate::content::{Holder, transfer};
 use crate::error::Failure;
-use crate::model::{Hash, RepoPath};
+use crate::model::{Hash, RepoPath, total_size};
 use crate::replica::{Absent, MergeReport, OpenReplica, Role, Sent};
 use crate::state::{Feature, Reach, unjoined_remotes};
 use anyhow::Result;
@@ -103,7 +103,7 @@ impl OpenReplica {
             return self.receive(&set_of(files), sources, report).map(|()| Vec::new());
         }
         // One that has just become thin still has the chunks that would make room.
-        let bytes = files.iter().fold(0, |sum: u64, file| sum.saturating_add(file.content.size));
+        let bytes = total_size(files.iter().map(|file| file.content.size));
         if bytes > self.own_store()?.room() {
             self.let_go_of_held(|name| sources.iter().any(|store| store.name == name))?;
         }

@@ -10,7 +10,7 @@ use crate::branch::Remote;
 use crate::content::Holder;
 use crate::error::{Hint, refuse};
 use crate::model::notes::{NewNotes, check_name, key};
-use crate::model::{ReplicaId, quote};
+use crate::model::{ReplicaId, quote, total_size};
 use crate::replica::OpenReplica;
 use crate::secret::Secret;
 use crate::state::{STORE_SECTION, Unreachable, key_file_for, named_stores, unjoined_remotes};
@@ -213,10 +213,7 @@ impl OpenReplica {
                     encrypted,
                     dead: notes.is_dead(id),
                     files: held.len(),
-                    bytes: held
-                        .iter()
-                        .filter_map(|it| sizes.get(it))
-                        .fold(0, |sum, size| size.saturating_add(sum)),
+                    bytes: total_size(held.iter().filter_map(|it| sizes.get(it).copied())),
                     name,
                     id,
                     kind,

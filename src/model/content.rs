@@ -24,6 +24,11 @@ pub struct Content {
     pub stored: Stored,
 }
 
+/// A peer may claim any size, so the sum stops at the largest number.
+pub fn total_size(sizes: impl IntoIterator<Item = u64>) -> u64 {
+    sizes.into_iter().fold(0, u64::saturating_add)
+}
+
 impl Content {
     pub fn purged(version: VersionId) -> Self {
         let made_up = [b"purged ", &version.0[..]].concat();

@@ -17,7 +17,7 @@ pub mod text;
 mod verdict;
 
 pub use clock::Timestamp;
-pub use content::{Content, Mode, Mtime, Stored, Version};
+pub use content::{Content, Mode, Mtime, Stored, Version, total_size};
 pub use entry::{Collisions, Copy, Entry, Header, Held, Place, Record, Removal};
 pub use globs::{Globs, MergeText};
 pub use ids::{BlobId, DirId, EntryId, Epoch, Hash, IdSource, ItemId, Md5, ReplicaId, VersionId};

@@ -14,7 +14,7 @@ use crate::folder::{
 };
 use crate::history::{BRING_BACK, Moment, When, not_in_view};
 use crate::large::Located;
-use crate::model::{Content, DirId, Hash, RepoPath};
+use crate::model::{Content, DirId, Hash, RepoPath, total_size};
 use crate::os::{self, Root};
 use crate::replay::{ListedDir, Listing, Live};
 use crate::replica::{
@@ -240,7 +240,7 @@ impl OpenReplica {
         let offers = &self.home().offers;
         let _near = offers.make(near, &Offer::From([].into()));
         let far_ones = || far.iter().filter_map(Content::manifest);
-        let bytes = far.iter().fold(0, |sum: u64, content| sum.saturating_add(content.size));
+        let bytes = total_size(far.iter().map(|content| content.size));
         if elsewhere.is_none() && bytes > self.own_store()?.room() {
             let _stubs = offers.make(far_ones(), &Offer::MakeRoom);
             self.write(|txn| restore_in_place(txn, path, when))?;

@@ -11,7 +11,7 @@ use super::placing::{Stowed, StowedFiles};
 use super::report::{CommitReport, Sent};
 use super::survey::CommitOptions;
 use crate::content::{Holder, Stream};
-use crate::model::{Content, Hash, RepoPath};
+use crate::model::{Content, Hash, RepoPath, total_size};
 use crate::os::Stamp;
 use crate::state::{opener, unjoined_remotes};
 
@@ -28,7 +28,7 @@ pub enum Streaming<'a> {
 }
 
 fn bytes_of(files: &[(RepoPath, Stamp)]) -> u64 {
-    files.iter().fold(0, |sum, (_, stamp)| sum.saturating_add(stamp.size))
+    total_size(files.iter().map(|(_, stamp)| stamp.size))
 }
 
 impl OpenReplica {

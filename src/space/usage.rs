@@ -7,7 +7,7 @@ use anyhow::Result;
 use serde::Serialize;
 
 use crate::history::{When, not_in_view, walk_all};
-use crate::model::{Content, Hash, ItemId, RepoPath};
+use crate::model::{Content, Hash, ItemId, RepoPath, total_size};
 use crate::os;
 use crate::replica::OpenReplica;
 use crate::state::Snapshot;
@@ -159,7 +159,7 @@ impl OpenReplica {
             let here = index.files().filter(|(dir, name, file)| {
                 !file.is_stub() && (dir.is_within(top) || dir.join(name) == *top)
             });
-            Ok(here.fold(0, |sum: u64, (_, _, file)| sum.saturating_add(file.version.content.size)))
+            Ok(total_size(here.map(|(_, _, file)| file.version.content.size)))
         })?;
         let git_dir = self.root().join(".git");
         usage.git.on_disk = bytes_under(&git_dir.join("objects"));

@@ -13,7 +13,7 @@ use super::files::{FILES_AT_ONCE, FileBytes};
 use super::packet::{Attributes, OpenFor, Reply, Request};
 use super::session::{Lost, Session};
 use crate::error::{is_caused_by, refuse};
-use crate::model::{Hash, Name, RepoPath};
+use crate::model::{Hash, Name, RepoPath, total_size};
 use crate::os::{self, Link};
 use crate::store::directory::STAGING;
 use crate::store::interface::keeps_the_first_write;
@@ -181,7 +181,7 @@ impl Sftp {
         let mut files = self.inventory(STAGING)?;
         files.retain(|file| is_ours(&file.key) && is_due(file));
         self.delete(&Vec::from_iter(files.iter().map(|file| file.key.clone())))?;
-        Ok(files.iter().fold(0, |sum, file| sum.saturating_add(file.size)))
+        Ok(total_size(files.iter().map(|file| file.size)))
     }
 
     fn read_each<T>(
