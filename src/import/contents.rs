@@ -138,11 +138,11 @@ impl<'a> Resolver<'a> {
         &mut self,
         item: &Item,
         (blob, size): (&mut dyn Read, u64),
-        is_kept: bool,
+        standing: Standing,
     ) -> Result<()> {
         let (_, pointer) = read_head(item, (blob, size))?;
         if let Some(content) = Sameness::of(item, size, pointer.as_ref()) {
-            *self.is_kept.entry(content).or_default() |= is_kept;
+            *self.is_kept.entry(content).or_default() |= standing == Standing::InView;
         }
         Ok(())
     }

@@ -98,11 +98,11 @@ impl Importer<'_> {
             .last_items(Standing::InView, |it| it.is_symlink() || objects.contains(&it.object))?;
         let both = [kept, taken_back].map(|items| Ok(Commit::of(String::new(), items)));
         let mut reader = Reader::new(self.source, both.into_iter())?;
-        for is_kept in [true, false] {
+        for standing in [Standing::InView, Standing::TakenBack] {
             let commit = reader.next_commit()?.context("a worker thread failed")?;
             for item in commit.changes.iter().filter_map(Change::blob) {
                 reader.blob(item, |blob, size| {
-                    self.resolver.note_wish(item, (blob, size), is_kept)
+                    self.resolver.note_wish(item, (blob, size), standing)
                 })?;
             }
         }
@@ -171,7 +171,7 @@ impl Importer<'_> {
                     if standing == Standing::TakenBack
                         || (of_origin == Standing::TakenBack && size > 0)
                     {
-                        self.resolver.note_wish(item, (blob, size), false)?;
+                        self.resolver.note_wish(item, (blob, size), Standing::TakenBack)?;
                         return Ok(Outcome::LeftOut(Reason::TakenBack));
                     }
                     let standing = if of_origin == Standing::InView { of_origin } else { standing };
