@@ -59,6 +59,10 @@ impl Transaction {
 
     /// Like [`Self::take_in`], but refuses the log of an unrelated folder.
     pub fn take_in_related(&mut self, tip: CommitId, source: &str, trust: Trust) -> Outcome {
+        if trust == Trust::Pushed {
+            // A peer's push ends the time in which the replica is new, as its own first sync does.
+            kinship::note_first_remotes(self)?;
+        }
         let refusal = kinship::refuse_unrelated(self, tip, source);
         self.check()?;
         match refusal {

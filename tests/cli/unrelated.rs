@@ -72,3 +72,18 @@ fn replicas_that_have_never_had_a_file_need_no_flag() {
     other.sh("annexlog sync; git remote add club ../club.git; annexlog sync");
     assert_eq!(other.tree(), club.tree());
 }
+
+#[test]
+fn a_push_into_a_new_replica_leaves_its_first_remotes_free_of_the_flag() {
+    let world = World::new();
+    let (club, new, pusher) = (club(&world), world.replica("new"), world.replica("pusher"));
+    let other = world.replica("other");
+    other.sh("echo other > other; annexlog sync");
+    pusher.sh("echo pushed > pushed; git remote add new ../new; annexlog sync new");
+    new.sh("echo own > own; annexlog commit; annexlog sync");
+    assert_eq!(new.paths(), ["other", "own", "pushed"]);
+
+    new.git("remote add club ../club.git");
+    assert_says(new.fails("sync"), "annexlog sync --join");
+    assert!(!new.has("minutes") && !club.has("own"));
+}
