@@ -10,7 +10,7 @@ use super::fill::Holdings;
 use super::vaults::{RepairReport, cache_file};
 use crate::error::{Failure, Hint, refuse};
 use crate::large::label;
-use crate::model::{EntryId, Epoch, Hash, ReplicaId, Verdict};
+use crate::model::{EntryId, Epoch, Hash, ReplicaId};
 use crate::replica::OpenReplica;
 use crate::state::Waits;
 use crate::vault::contents::{Inventory, Metadata};
@@ -74,14 +74,7 @@ impl OpenReplica {
                     "run `annexlog prune --accept` to agree, or `annexlog prune --revoke --yes` to bring the content back");
             }
             let entries: HashSet<_> = txn.timeline().map(|timed| Ok(timed?.id)).collect::<Result<_>>()?;
-            let mut converted = BTreeSet::new();
-            for id in &entries {
-                converted.extend(txn.outline(*id)?.1.verdicts().filter_map(|it| match it {
-                    Verdict::Converted { manifest, .. } => Some(manifest),
-                    _ => None,
-                }));
-            }
-            converted.retain(|id| txn.notes().knows_large(*id));
+            let converted = txn.converted_files()?;
             Ok(Grounds { holdings: Holdings::of(self, txn)?, entries, converted })
         })
     }

@@ -266,6 +266,12 @@ impl Holder {
         self.examine_to(Depth::Hash, id)
     }
 
+    /// Goes by sizes alone where hashing means a download.
+    pub fn is_whole_at_a_glance(&self, id: Hash) -> Result<bool> {
+        let depth = if self.store.hashes_in_place() { Depth::Hash } else { Depth::Size };
+        Ok(self.examine_to(depth, id)? == Condition::Whole)
+    }
+
     /// Like [`Self::examine`], and a file that is whole is durable too, whoever wrote it.
     pub fn secure(&self, id: Hash) -> Result<Condition> {
         self.store.durable_hashes(&[Manifest::key(id)])?;

@@ -3,7 +3,8 @@
 use anyhow::Result;
 
 use super::handle::OpenReplica;
-use crate::branch::Remote;
+use crate::branch::{Remote, Repo};
+use crate::os::Link;
 use crate::progress::Unit;
 use crate::state::{Snapshot, note_if_shared};
 
@@ -22,7 +23,16 @@ impl OpenReplica {
         {
             return Ok(());
         }
-        let caught = branch.fetch(remote, &link)?;
+        self.fetch_over(&*branch, remote, &link)
+    }
+
+    pub fn fetch_even_if_shed(&self, remote: &Remote) -> Result<()> {
+        let branch = self.branch()?;
+        self.fetch_over(&*branch, remote, &self.home().link_to(&*branch, remote))
+    }
+
+    fn fetch_over(&self, branch: &dyn Repo, remote: &Remote, link: &Link) -> Result<()> {
+        let caught = branch.fetch(remote, link)?;
         self.tell_caught(remote, caught);
         Ok(())
     }

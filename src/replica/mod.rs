@@ -43,7 +43,7 @@ pub use placing::{Stowed, StowedFiles, Stowing};
 pub use presets::{Preset, PresetReport};
 pub use report::{CommitReport, MergeReport, Sent, TextMerge};
 pub use restored::{forget_restored, load_restored, restored_under, save_restored};
-pub use review::{needs_review, review, verdicts_of};
+pub use review::{needs_review, review, store_converted, verdicts_of};
 pub use rewrite::{Replacement, private_entries, rewrite};
 pub use settings::Setting;
 pub use stowing::Streaming;

@@ -122,7 +122,7 @@ impl Census {
 }
 
 /// Cuts a blob that a `convert` has replaced. False if that does not give the manifest.
-fn store_converted(txn: &Transaction, was: &Content, manifest: Hash) -> Result<bool> {
+pub fn store_converted(txn: &Transaction, was: &Content, manifest: Hash) -> Result<bool> {
     let here = txn.own_store()?;
     if was.blob().is_none() {
         return Ok(false);

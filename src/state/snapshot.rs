@@ -20,7 +20,7 @@ use crate::branch::{CommitId, Repo};
 use crate::content::{Expected, Holder, LooseFiles, OwnHolder};
 use crate::folder::Index;
 use crate::model::notes::{Notes, key};
-use crate::model::{DirId, Entry, EntryId, Hash, ReplicaId, RepoPath, Timestamp};
+use crate::model::{DirId, Entry, EntryId, Hash, ReplicaId, RepoPath, Timestamp, Verdict};
 use crate::replay::{ChainEnd, Listing, Log, Marks, Step, Timed, Tree, Undo};
 
 /// State 1 was one file, which [`super::migration`] reads. Any other is built again.
@@ -214,6 +214,19 @@ impl Snapshot {
             Ok(())
         })?;
         Ok(tips)
+    }
+
+    /// The large files that were in git until a `convert`.
+    pub fn converted_files(&self) -> Result<BTreeSet<Hash>> {
+        let mut converted = BTreeSet::new();
+        for timed in self.timeline() {
+            converted.extend(self.outline(timed?.id)?.1.verdicts().filter_map(|it| match it {
+                Verdict::Converted { manifest, .. } => Some(manifest),
+                _ => None,
+            }));
+        }
+        converted.retain(|id| self.notes().knows_large(*id));
+        Ok(converted)
     }
 
     pub fn kept(&self) -> Result<Kept> {

@@ -1,5 +1,6 @@
 //! The round with the remotes and stores, and where it stands.
 
+mod converted;
 mod offer;
 mod recut;
 mod remotes;

@@ -183,6 +183,7 @@ impl OpenReplica {
                     refuse!("the log of {name} cannot be merged, and would be lost"; "`annexlog sync {name}` says why");
                 }
                 report.large_files = self.copy_store_to_key(name, key_file)?;
+                self.spare_converted(&old, &mut report.merge)?;
                 let offer = self.write(|txn| offer_to(txn, &old))?;
                 (self.at_pace(name, |pace| open(&old)?.rekey(&secret, &offer, pace)))
                     .hint("run the same command again")?;

@@ -212,6 +212,7 @@ impl OpenReplica {
 
     /// Pushes if the remote lacks an entry, merging and trying again after a lost race.
     pub fn push(&self, remote: &Remote, merged: &mut MergeReport) -> Result<usize> {
+        self.spare_converted(remote, merged)?;
         let branch = self.branch()?;
         let (mut failures_without_news, mut sent) = (0, 0);
         for attempt in 1..=PUSH_ATTEMPTS {

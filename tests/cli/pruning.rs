@@ -176,6 +176,34 @@ fn nothing_is_converted_until_a_store_has_it() {
 }
 
 #[test]
+fn a_hub_loses_converted_versions_only_once_another_copy_is_found() {
+    let lose = "rm -r ../hub.git/annexlog-content";
+    let rot = "for f in $(find ../hub.git/annexlog-content/chunks -type f); do chmod u+w $f; printf rot 1<> $f; done";
+    let restore = "annexlog sync; rm -rf ../hub.git; mv ../backup.git ../hub.git";
+    for (mishap, is_fetched_again) in [("true", false), (lose, true), (rot, true), (restore, true)]
+    {
+        let world = World::new();
+        let laptop = world.replica("laptop");
+        let entries = churn(&laptop, "photo", 0..2);
+        laptop.sh(&format!(
+            "annexlog config large-files 50k; annexlog sync; cp -a ../hub.git ../backup.git; annexlog convert --yes
+             annexlog drop photo; annexlog drop --old now; {mishap}"
+        ));
+        let sync = laptop.run("sync");
+        assert_eq!(sync.code, Some(0), "{sync:?}");
+        assert_eq!(sync.stderr.contains("versions (2), so they were fetched"), is_fetched_again);
+        assert_eq!(kib(&laptop, ".git/annexlog-content") > 190, is_fetched_again);
+        for dir in [".git/objects", "../hub.git/objects"] {
+            assert!(kib(&laptop, dir) < 95, "{dir} after {mishap}");
+        }
+        laptop
+            .sh(&format!("annexlog get photo; annexlog cat photo --at {} > ../first", entries[0]));
+        assert_eq!(world.top().bytes("first"), noise(0, 100_000));
+        assert_eq!(laptop.bytes("photo"), noise(1, 100_000));
+    }
+}
+
+#[test]
 fn a_replica_that_never_had_a_version_waits_before_it_takes_it_from_a_store() {
     let world = World::new();
     let (laptop, away) = world.pair(&[("a", "0")]);
