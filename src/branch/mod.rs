@@ -49,5 +49,6 @@ pub use reading::EntryCommit;
 pub use reading::{Encrypted, NewCommits, NewerFormat};
 pub use ref_files::{PACKED_REFS, mend_ref_files};
 pub use refs::Candidate;
+pub use replace::KeptByRefs;
 pub use repo::Repo;
 pub use sealed::SealedRemote;

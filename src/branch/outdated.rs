@@ -10,8 +10,8 @@ use anyhow::Result;
 use super::names::NEXT;
 use super::refs::is_ours_to_drop;
 use super::setup::{FOLDER_BRANCH, holds_no_code};
-use super::{Branch, CommitId, NAME, commit_id};
-use crate::model::EntryId;
+use super::{Branch, CommitId, NAME, REF, commit_id};
+use crate::model::{EntryId, quote};
 use crate::os::{self, durable, failpoint};
 
 /// The tips of those histories.
@@ -64,6 +64,23 @@ impl Branch {
             }
         }
         Ok(found)
+    }
+
+    /// The user's tags and branches that lead into the log as it was, by names that are fit to show.
+    pub(super) fn refs_into_other_logs(&self, tip: CommitId) -> Result<Vec<String>> {
+        let roots_of = |start: &str| -> Result<BTreeSet<CommitId>> {
+            let listed = self.git().run(["rev-list", "--max-parents=0", start, "--"])?;
+            Ok(str::from_utf8(&listed)?.lines().filter_map(|line| line.parse().ok()).collect())
+        };
+        let (others, mut names) = (&roots_of("--all")? - &roots_of(&tip.to_string())?, Vec::new());
+        for root in others.into_iter().filter(|it| self.is_log_commit(*it)) {
+            let contains = format!("--contains={root}");
+            let listed = self.git().run(["for-each-ref", "--format=%(refname)", &contains])?;
+            names.extend(String::from_utf8_lossy(&listed).lines().map(quote::one_line));
+        }
+        // A peer may be pushing a later epoch.
+        names.retain(|name| name != REF && !name.starts_with(&format!("refs/heads/{NEXT}")));
+        Ok(names)
     }
 
     fn drop_ref(&self, name: &str) -> Result<()> {

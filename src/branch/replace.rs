@@ -1,16 +1,32 @@
 //! Replaces a remote's branch with a later epoch. That gathers on a branch of its own, so that no
 //! peer ever sees a part of it.
 
+use std::collections::BTreeSet;
+
 use anyhow::Result;
 
 use super::names::NEXT;
 use super::parcel::Parcel;
 use super::send::Target;
 use super::{Branch, CommitId, REF, Remote};
+use crate::error::Failure;
 use crate::os;
 
 /// A lighter push goes straight to the log's branch, since it costs little to send again.
 const LEAST_GATHERED: u64 = 256 << 10;
+
+/// The user's own refs in a hub that lead into a history which has been replaced.
+pub struct KeptByRefs(BTreeSet<String>);
+
+impl KeptByRefs {
+    pub fn in_remote(self, name: &str) -> Failure {
+        let refs = Vec::from_iter(self.0).join(", ");
+        Failure {
+            error: format!("these refs in {name} keep a part of the old history: {refs}"),
+            hint: "to be rid of it, run `git update-ref -d REF` there for each, and then `git gc --prune=now`; the next sync does not say this again".into(),
+        }
+    }
+}
 
 pub(super) struct Replacement<'a> {
     branch: &'a Branch,
@@ -85,15 +101,19 @@ impl Branch {
         }))
     }
 
-    pub(super) fn shed_in_hubs(&self, remote: &Remote) -> Result<u64> {
-        let mut freed = 0;
+    pub(super) fn shed_in_hubs(&self, remote: &Remote) -> Result<Option<KeptByRefs>> {
+        let mut keeping = BTreeSet::new();
         for url in &remote.push_urls {
             if let Some(hub) = self.open_plain_hub(url)?.filter(Self::has_outdated) {
                 let _one_at_a_time =
                     os::Lock::exclusive(&hub.git_dir().join("annexlog-fsck.lock"))?;
-                freed += hub.tip().map_or(Ok(0), |tip| hub.shed_outdated(tip))?;
+                let Some(tip) = hub.tip() else { continue };
+                hub.shed_outdated(tip)?;
+                if !hub.has_outdated() {
+                    keeping.extend(hub.refs_into_other_logs(tip)?);
+                }
             }
         }
-        Ok(freed)
+        Ok((!keeping.is_empty()).then_some(KeptByRefs(keeping)))
     }
 }

@@ -13,7 +13,7 @@ use super::pack_ahead::adding_ahead;
 use super::push::Offer;
 use super::reading::EntryCommit;
 use super::sealed::SealedRemote;
-use super::{BlobReader, Branch, Candidate, CommitId, NewCommits, ObjectId, Pack};
+use super::{BlobReader, Branch, Candidate, CommitId, KeptByRefs, NewCommits, ObjectId, Pack};
 use crate::error::Hint;
 use crate::model::{BlobId, Entry, EntryId, Epoch};
 use crate::os::{Link, Sharing};
@@ -83,7 +83,7 @@ pub trait Repo {
     /// Drops those of our own refs that lead to the listed histories, and then sheds these.
     fn shed_outdated(&self, tip: CommitId) -> Result<u64>;
     /// The same in each of a remote's hubs on this machine whose branch a push has replaced.
-    fn shed_in_hubs(&self, remote: &Remote) -> Result<u64>;
+    fn shed_in_hubs(&self, remote: &Remote) -> Result<Option<KeptByRefs>>;
     /// A history that is never pushed, for content that the log has forgotten.
     fn kept_tip(&self) -> Option<CommitId>;
     fn set_kept_tip(&self, tip: Option<CommitId>) -> Result<()>;
@@ -191,7 +191,7 @@ impl Repo for Branch {
         self.shed_outdated(tip)
     }
 
-    fn shed_in_hubs(&self, remote: &Remote) -> Result<u64> {
+    fn shed_in_hubs(&self, remote: &Remote) -> Result<Option<KeptByRefs>> {
         self.shed_in_hubs(remote)
     }
 

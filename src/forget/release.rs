@@ -168,9 +168,11 @@ impl OpenReplica {
         let remotes = Vec::from_iter(
             branch.remotes()?.into_iter().filter(|it| is_asked(&it.name) && is_joined(it)),
         );
+        let mut kept = Vec::new();
         for remote in &remotes {
-            if let Err(error) = branch.shed_in_hubs(remote) {
-                fail(&remote.name, error);
+            match branch.shed_in_hubs(remote) {
+                Ok(refs) => kept.extend(refs.map(|refs| refs.in_remote(&remote.name))),
+                Err(error) => fail(&remote.name, error),
             }
         }
         let stores =
@@ -188,6 +190,6 @@ impl OpenReplica {
                 Err(error) => fail(name, error),
             }
         }
-        Ok(failures)
+        Ok([kept, failures].concat())
     }
 }

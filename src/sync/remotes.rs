@@ -189,7 +189,10 @@ impl OpenReplica {
                     .hint("run the same command again")?;
             }
             set_key(&branch, name, key_file)?;
-            crate::branch::Repo::shed_in_hubs(&branch, &new)?;
+            if let Some(refs) = crate::branch::Repo::shed_in_hubs(&branch, &new)? {
+                let kept = refs.in_remote(&new.name);
+                self.host().progress.notice(&format!("{}; {}", kept.error, kept.hint));
+            }
         } else {
             report.large_files = self.copy_store_to_key(name, key_file)?;
         }

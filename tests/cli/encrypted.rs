@@ -216,6 +216,17 @@ fn purge_and_rekey_leave_nothing_of_the_old_branch() {
 }
 
 #[test]
+fn a_tag_that_keeps_the_old_branch_is_named() {
+    let world = World::new();
+    let (laptop, _) = pair(&world);
+    laptop.sh("git -C ../hub.git tag then annexlog; annexlog purge a --yes");
+    assert_says(laptop.fails("sync"), "keep a part of the old history: refs/tags/then\n");
+    laptop.sh("annexlog sync; git -C ../hub.git tag -f then annexlog");
+    assert_says(laptop.sh("annexlog remote rekey origin --key ../new 2>&1"), "refs/tags/then");
+    laptop.ok("sync");
+}
+
+#[test]
 fn git_and_keyless_commands_send_no_plain_text_by_url() {
     let world = World::new();
     let (laptop, desktop) = pair(&world);

@@ -59,6 +59,21 @@ fn a_secret_leaves_the_replica_the_hub_and_new_clones_whatever_a_late_replica_do
 }
 
 #[test]
+fn a_hubs_refs_that_keep_the_secret_are_named_with_a_remedy_that_works() {
+    let world = World::new();
+    let (laptop, _) = world.pair(&[("key", SECRET), ("notes", "1")]);
+    laptop.sh("cd ../hub.git; git config user.name test; git config user.email test@example.invalid
+        git tag -m kept then annexlog; git branch code $(git commit-tree -m code $(git mktree < /dev/null))");
+    laptop.ok("purge key --yes");
+    assert_says(laptop.fails("sync"), "keep a part of the old history: refs/tags/then\n");
+    assert!(!traces(&laptop, "../hub.git", SECRET).is_empty());
+    laptop.sh(
+        "annexlog sync; cd ../hub.git; git update-ref -d refs/tags/then; git gc -q --prune=now",
+    );
+    assert_gone(&laptop, &["../hub.git"], SECRET);
+}
+
+#[test]
 fn a_secret_that_a_late_replica_has_as_a_new_file_stays_out_too() {
     let world = World::new();
     let (laptop, away) = world.pair(&[("key", SECRET), ("notes", "1")]);

@@ -9,7 +9,7 @@ use anyhow::{Context, Result, ensure};
 use super::history::{Blobs, Commit, History};
 use super::{Network, Place};
 use crate::branch::{
-    BlobReader, Candidate, CommitId, NewCommits, ObjectId, ObjectKind, Pack, Repo,
+    BlobReader, Candidate, CommitId, KeptByRefs, NewCommits, ObjectId, ObjectKind, Pack, Repo,
 };
 use crate::branch::{Carried, Chain, EntryCommit, EpochWriter, Offer, Pace, Remote};
 use crate::folder::memory_disk::WriteBudget;
@@ -179,14 +179,14 @@ impl Repo for MemoryRepo {
         self.history_to_write()?.shed_outdated(tip).map(|()| 0)
     }
 
-    fn shed_in_hubs(&self, remote: &Remote) -> Result<u64> {
+    fn shed_in_hubs(&self, remote: &Remote) -> Result<Option<KeptByRefs>> {
         let place = self.reach(remote)?;
         let mut hub = place.history();
         if let Some(tip) = hub.tip.filter(|_| !hub.is_replicas && !hub.outdated.is_empty()) {
             self.budget.spend()?;
             hub.shed_outdated(tip)?;
         }
-        Ok(0)
+        Ok(None)
     }
 
     fn kept_tip(&self) -> Option<CommitId> {
