@@ -52,6 +52,16 @@ pub fn tell(ui: &Ui, report: &Forgetting, verbs: [&str; 2], next: &str) -> Resul
     ui.warn_all(report.same_content.iter().map(|path| {
         format!("the log keeps the same content as a version of {path}, unless that is purged too")
     }));
+    let verb = if report.done { "is" } else { "would be" };
+    ui.warn_all(report.held_back.iter().map(|path| {
+        format!(
+            "{path} {verb} held back, since it has a purged name or content; ignore or delete it, and `annexlog restore` any file that it has replaced"
+        )
+    }));
+    ui.warn_all(report.only_stubs.iter().map(|path| match report.done {
+        true => format!("{path} was only a stub here, which has gone too"),
+        false => format!("{path} is only a stub here, which would go too; to keep the file, `annexlog get` it first"),
+    }));
     ui.warn_all(report.still_in_git.iter().map(|path| {
         format!("git still has the content of {path}, for its index, a stash, a ref or a reflog")
     }));

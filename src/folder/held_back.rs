@@ -30,6 +30,10 @@ impl Hold {
 pub struct HeldBack(pub BTreeMap<RepoPath, Hold>);
 
 impl HeldBack {
+    pub fn add(&mut self, path: RepoPath, identity: Identity) {
+        self.0.insert(path, Hold::on(identity));
+    }
+
     /// Whether a hold is on this path or above it, for something that has been seen there.
     pub(super) fn hides(&self, path: &RepoPath) -> bool {
         let is_seen = |hold: &Hold| !hold.is_away && hold.identity != Identity::default();

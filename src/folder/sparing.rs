@@ -4,7 +4,6 @@ use std::collections::HashSet;
 
 use super::databases;
 use super::disk::ReadDisk;
-use super::held_back::Hold;
 use super::ignore_rules::is_ignore_file;
 use super::index::Index;
 use super::live_rules::LiveRules;
@@ -130,7 +129,7 @@ impl Updater<'_> {
     /// An untracked file that no rule covers here must not come back as a new one.
     fn hold(&mut self, dir: &RepoPath, name: &Name) {
         if let Ok(Some(stat)) = self.disk.stat((dir, name.as_bytes())) {
-            self.index.held_back.0.insert(dir.join(name), Hold::on(stat.stamp.identity));
+            self.index.held_back.add(dir.join(name), stat.stamp.identity);
         }
     }
 

@@ -36,6 +36,10 @@ pub struct Forgetting {
     pub bytes: u64,
     /// These stay in the log, with content that a purged version had.
     pub same_content: BTreeSet<RepoPath>,
+    /// Uncommitted files that a commit would have brought back into the log.
+    pub held_back: BTreeSet<RepoPath>,
+    /// The folder does not have these in full, so it cannot keep them.
+    pub only_stubs: BTreeSet<RepoPath>,
     /// Something else in the repository holds their content, such as git's index, a stash or a tag.
     pub still_in_git: BTreeSet<RepoPath>,
     /// The stores that have some of the content, and cannot delete it.

@@ -10,7 +10,9 @@ use crate::error::refuse;
 use crate::folder::IGNORE_FILES;
 use crate::model::notes::Mark;
 use crate::model::{Content, RepoPath, Stored, Verdict};
-use crate::replica::{Absent, OpenReplica, Rivals, forget_restored, untrack, verdicts_of};
+use crate::replica::{
+    Absent, Escapees, OpenReplica, Purged, Rivals, forget_restored, untrack, verdicts_of,
+};
 use crate::state::Transaction;
 use crate::withdraw::remove_kept_aside;
 
@@ -32,6 +34,17 @@ fn in_view(txn: &Transaction, versions: &LoggedVersions) -> Vec<RepoPath> {
         listing.files(|file| file.conflict.is_none() && versions.named.contains(&file.live.file));
     let dirs = versions.tops.iter().filter(|top| listing.dirs.contains_key(*top));
     files.into_iter().map(|(path, _)| path).chain(dirs.cloned()).collect()
+}
+
+/// A stub goes with its file's versions.
+fn only_stubs(txn: &Transaction, versions: &LoggedVersions) -> Result<BTreeSet<RepoPath>> {
+    let index = txn.index()?;
+    let named = index.files().filter(|(dir, name, file)| {
+        versions.named.contains(&file.file)
+            && file.is_stub()
+            && matches!(txn.disk().stat((dir, name.as_bytes())), Ok(Some(_)))
+    });
+    Ok(named.filter_map(|(dir, _, file)| Some(dir.join(file.stub_of.as_ref()?))).collect())
 }
 
 impl OpenReplica {
@@ -56,9 +69,15 @@ impl OpenReplica {
         let (shared, same_content): (HashSet<_>, _) =
             twins.map(|it| (it.content.blake3, it.path.clone())).unzip();
         report.same_content = same_content;
+        let contents = &going().map(|it| it.content).collect();
+        let purged = Purged { files: &versions.named, contents, tops: &versions.tops };
+        let escapees = Escapees::find(txn, &purged)?;
+        report.held_back = escapees.paths().cloned().collect();
+        report.only_stubs = only_stubs(txn, &versions)?;
         if run == Run::Dry {
             return Ok((report, Vec::new()));
         }
+        escapees.hold_back(txn)?;
         // Untracking goes by the ignore files on disk, which a stopped command may have left behind.
         report.merge = self.update_folder(txn, Absent::Stub)?;
         let tracked = in_view(txn, &versions);

@@ -4,6 +4,7 @@ mod cat;
 mod conflict_diff;
 mod diff;
 mod patch;
+mod purged;
 mod record_diff;
 mod restore;
 

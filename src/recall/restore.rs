@@ -7,6 +7,7 @@ use std::path::Path;
 use anyhow::{Context, Result};
 use serde::Serialize;
 
+use super::purged::{PurgedPaths, place_in_folder};
 use crate::error::Failure;
 use crate::error::{Hint, refuse};
 use crate::folder::{
@@ -167,7 +168,7 @@ fn note_restored(txn: &Transaction, whole: &Index, wanted: &Wanted<'_>) -> Resul
 }
 
 fn restore_in_place(txn: &mut Transaction, path: &RepoPath, when: &When) -> Result<Updated> {
-    let (whole, moment) = (txn.index()?, Moment::with_kept(txn, when)?);
+    let (mut whole, moment) = (txn.index()?, Moment::with_kept(txn, when)?);
     let mut listing = part_of_view(&moment, path, when)?;
     let mut index = part_of_index(txn, &whole, path, when)?;
     // What has those names now stays as it is.
@@ -190,15 +191,25 @@ fn restore_in_place(txn: &mut Transaction, path: &RepoPath, when: &When) -> Resu
     let wanted = Wanted::new((moment.tree(), txn.marks()), listing, presence);
     note_restored(txn, &whole, &wanted)?;
     txn.check()?;
-    let updated = folder::update(&mut index, &wanted, txn.disk(), &supply)?;
+    let purged = PurgedPaths::hold(txn, &wanted, Some(&RepoPath::root()))?;
+    purged.add_to(&mut index.held_back);
+    let mut updated = folder::update(&mut index, &wanted, txn.disk(), &supply)?;
     let vouched = supply.contents.vouched();
     drop(wanted);
-    txn.set_held_back(&index.held_back)?;
+    whole.held_back = index.held_back;
+    updated.held_back.extend(purged.settle(txn, &mut whole)?);
+    txn.set_held_back(&whole.held_back)?;
     txn.note_claims(&txn.own_store()?.holder.clone(), &vouched, true)?;
     Ok(updated)
 }
 
-fn restore_to(txn: &Transaction, path: &RepoPath, when: &When, disk: &dyn Disk) -> Result<Updated> {
+/// `inside` is the path of `disk` in the folder, if it has one.
+fn restore_to(
+    txn: &Transaction,
+    path: &RepoPath,
+    when: &When,
+    (disk, inside): (&dyn Disk, Option<&RepoPath>),
+) -> Result<Updated> {
     let (moment, supply) =
         (Moment::with_kept(txn, when)?, Supply::for_elsewhere(txn, &*txn.index()?)?);
     let mut listing = part_of_view(&moment, path, when)?;
@@ -211,7 +222,9 @@ fn restore_to(txn: &Transaction, path: &RepoPath, when: &When, disk: &dyn Disk) 
     txn.check()?;
     let mut index = Index::default();
     folder::scan(disk, &GitTracked::NOTHING, &index, Scope::default())?.remove_litter(disk);
-    Ok(Updated { held_back: Vec::new(), ..folder::update(&mut index, &wanted, disk, &supply)? })
+    let purged = PurgedPaths::hold(txn, &wanted, inside)?;
+    let updated = folder::update(&mut index, &wanted, disk, &supply)?;
+    Ok(Updated { held_back: purged.settle(txn, &mut *txn.index()?)?, ..updated })
 }
 
 impl OpenReplica {
@@ -237,6 +250,7 @@ impl OpenReplica {
                 .with_context(|| format!("cannot use {}", os::shown(dir)))
         };
         let elsewhere = to.map(open).transpose().hint("name a directory that you can write to")?;
+        let inside = to.and_then(|dir| place_in_folder(self.root(), dir));
         let offers = &self.home().offers;
         let _near = offers.make(near, &Offer::From([].into()));
         let far_ones = || far.iter().filter_map(Content::manifest);
@@ -247,7 +261,7 @@ impl OpenReplica {
         }
         let _far = offers.make(far_ones(), &Offer::From(stores.into()));
         let folder = self.write(|txn| match &elsewhere {
-            Some(disk) => restore_to(txn, path, when, disk),
+            Some(disk) => restore_to(txn, path, when, (disk, inside.as_ref())),
             None => restore_in_place(txn, path, when),
         })?;
         Ok(RestoreReport { folder, failures })

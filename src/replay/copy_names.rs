@@ -23,6 +23,18 @@ fn without_numbered_suffix(name: &Name, notes: &Notes) -> Option<Name> {
     without_suffix(name, notes).or_else(|| without_suffix(&unnumbered()?, notes))
 }
 
+/// The names of which this may be a conflict copy, in either style.
+pub fn possible_originals(copy: &Name) -> impl Iterator<Item = Name> {
+    let infix = CONFLICT_INFIX.as_bytes();
+    let starts =
+        copy.as_bytes().windows(infix.len()).enumerate().filter(move |(_, it)| *it == infix);
+    let stems = starts.filter_map(|(start, _)| Name::new(&copy.as_bytes()[..start]).ok());
+    stems.flat_map(|stem| {
+        let whole = copy.extension().map(|extension| stem.with_tail(&format!(".{extension}")));
+        whole.into_iter().chain([stem])
+    })
+}
+
 pub(super) fn copy_name(
     name: &Name,
     author: ReplicaId,

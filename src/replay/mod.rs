@@ -19,7 +19,7 @@ mod table;
 mod tree;
 mod verdicts;
 
-pub use copy_names::CONFLICT_INFIX;
+pub use copy_names::{CONFLICT_INFIX, possible_originals};
 pub use listing::{Listed, ListedDir, Listing, Winner};
 pub use log::{ChainEnd, History, Log, Step};
 pub use marks::{MarkGroup, Marks};

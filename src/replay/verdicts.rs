@@ -47,6 +47,11 @@ impl Verdicts {
         epoch_of(&self.forgettings)
     }
 
+    /// Each purged file, with the time of its last purge.
+    pub fn purges(&self) -> impl Iterator<Item = (VersionId, Timestamp)> {
+        self.purges.iter().map(|(file, time)| (*file, *time))
+    }
+
     pub fn is_purged(&self, file: VersionId) -> bool {
         self.purges.contains_key(&file)
     }

@@ -8,9 +8,10 @@ use super::due::{Absent, trim_backlog};
 use super::handle::{OpenReplica, Updates};
 use super::narrowing::{index_for_edits, scope_from_watch};
 use super::only::follow_limit;
+use super::recording::{record, unlink_copies};
 use super::report::CommitReport;
 use super::restored::forget_restored;
-use super::review::tracks_purged;
+use super::review::has_purged_files;
 use super::stowing::Streaming;
 use super::survey::{CommitOptions, remove_litter, survey};
 use super::update::update;
@@ -19,7 +20,7 @@ use super::{privacy, untracked_marks};
 use crate::content::Condition;
 use crate::error::Hint;
 use crate::folder::{
-    self, ChangedDisk, Changes, Found, Index, Portion, Ration, Recording, Scope, Skipped, Tracked,
+    self, ChangedDisk, Changes, Found, Index, Portion, Ration, Scope, Skipped, Tracked,
 };
 use crate::history::Change;
 use crate::model::notes::{NewNotes, key};
@@ -63,32 +64,6 @@ fn check_mass_delete(changes: &Changes) -> Result<()> {
         "{first_try}run `annexlog restore --at now` to get them back; \
          if you meant it, run `annexlog commit --allow-mass-delete`"
     ))
-}
-
-/// Brings `index` in line with `found`, in memory.
-fn record(txn: &Transaction, index: &mut Index, found: &Found) -> Result<Changes> {
-    let recording = Recording {
-        tree: txn.tree(),
-        git_tracked: txn.git_tracked()?,
-        collisions: txn.notes().collisions(),
-        ids: txn.home().fresh_ids()?,
-    };
-    Ok(folder::record(index, found, recording))
-}
-
-/// Where copies are independent, each is a new file, which no edit of its original reaches.
-fn unlink_copies(txn: &Transaction, records: &mut [Record]) {
-    if !txn.notes().has_independent_copies() {
-        return;
-    }
-    for record in records {
-        if let Record::Copied(copy) = record
-            && let (false, Some(version)) = (copy.rename, copy.version)
-        {
-            let (at, collisions) = (copy.to.clone(), txn.notes().collisions());
-            *record = Record::NewFile { at, version, collisions };
-        }
-    }
 }
 
 /// What a commit would record and skip, and the index that it would leave. Nothing of that is
@@ -264,7 +239,7 @@ fn narrow_by_watch(txn: &Transaction, options: &CommitOptions) -> Result<Option<
 pub fn commit(txn: &mut Transaction, options: &CommitOptions) -> Result<CommitReport> {
     follow_limit(txn)?;
     // A peer may have pushed a purge here, and the folder must let go of those files first.
-    let merge = tracks_purged(txn)?.then(|| update(txn, Absent::Await, &[])).transpose()?;
+    let merge = has_purged_files(txn)?.then(|| update(txn, Absent::Await, &[])).transpose()?;
     let narrowed = narrow_by_watch(txn, options)?;
     let report = commit_in_rounds(txn, narrowed.as_ref().unwrap_or(options));
     txn.show_all();

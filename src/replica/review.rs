@@ -5,6 +5,7 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 
 use anyhow::Result;
 
+use super::purged::{Escapees, Purged};
 use crate::content::{Condition, Ingest};
 use crate::folder::is_ignore_file;
 use crate::history::walk_all;
@@ -227,13 +228,40 @@ fn review_once(txn: &mut Transaction) -> Result<bool> {
     Ok(has_records)
 }
 
+/// Once a purge has been followed, a new file of the same name is another.
+fn newly_purged(txn: &Transaction, verdicts: &Verdicts) -> Result<HashSet<VersionId>> {
+    let followed = txn.followed_purges()?;
+    Ok(verdicts.purges().filter(|(_, time)| !followed.contains(time)).map(|it| it.0).collect())
+}
+
 /// Whether the folder has yet to let go of a file that a peer has purged.
-pub(super) fn tracks_purged(txn: &Transaction) -> Result<bool> {
+pub(super) fn has_purged_files(txn: &Transaction) -> Result<bool> {
     if !txn.owes_review()? {
         return Ok(false);
     }
     let verdicts = verdicts_of(txn)?;
-    Ok(txn.index()?.files().any(|(_, _, file)| verdicts.is_purged(file.file)))
+    let is_tracked = txn.index()?.files().any(|(_, _, file)| verdicts.is_purged(file.file));
+    let new = newly_purged(txn, &verdicts)?;
+    Ok(is_tracked || Escapees::find_by_name(txn, &new)?.paths().next().is_some())
+}
+
+/// The log has lost the hashes by now, but the index and the list of what is kept have not.
+fn hold_back_escapees(txn: &mut Transaction) -> Result<()> {
+    let (verdicts, index, kept) = (verdicts_of(txn)?, txn.index()?, txn.kept()?);
+    let in_folder = index.files().map(|(_, _, it)| (it.file, it.version.content));
+    let known = in_folder.chain(kept.0.values().map(|it| (it.file, it.content)));
+    let (files, contents): &(HashSet<_>, _) =
+        &known.filter(|(file, _)| verdicts.is_purged(*file)).unzip();
+    drop(index);
+    let new = newly_purged(txn, &verdicts)?;
+    if !new.is_empty() {
+        Escapees::find_by_name(txn, &new)?.hold_back(txn)?;
+        txn.set_followed_purges(&verdicts.purges().map(|(_, time)| time).collect())?;
+    }
+    if files.is_empty() {
+        return Ok(());
+    }
+    Escapees::find(txn, &Purged { files, contents, tops: &[] })?.hold_back(txn)
 }
 
 pub fn needs_review(txn: &Transaction) -> Result<bool> {
@@ -243,6 +271,9 @@ pub fn needs_review(txn: &Transaction) -> Result<bool> {
 /// Afterwards every version in sight has content, and only what the log lacks is waited for.
 pub fn review(txn: &mut Transaction) -> Result<()> {
     const MOST_ROUNDS: usize = 8;
+    if txn.owes_review()? {
+        hold_back_escapees(txn)?;
+    }
     for _ in 0..MOST_ROUNDS {
         if !review_once(txn)? {
             return txn.set_owes_review(false);

@@ -30,6 +30,8 @@ pub struct CommitOptions {
     pub scope: Option<BTreeSet<RepoPath>>,
     pub watching: Option<Watching>,
     pub stowing: Stowing,
+    /// A trial hashes large files of these sizes too.
+    pub sought_sizes: BTreeSet<u64>,
 }
 
 /// What a watch knows from events and from its other threads.
@@ -116,6 +118,7 @@ impl Intake for ContentReader<'_> {
         let has_size =
             |(_, _, file): (_, _, &folder::Tracked)| file.version.content.size == stamp.size;
         let blake3 = match self.options.rehash
+            || self.options.sought_sizes.contains(&stamp.size)
             || self.index.files_where(|dir| dir.largest_size >= stamp.size).any(has_size)
         {
             true => Some(blake3::Hasher::new().update_reader(reader)?.finalize().into()),

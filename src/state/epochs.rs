@@ -1,5 +1,7 @@
 //! Brings our log and another into one epoch: the one that has the forgettings of both.
 
+use std::collections::BTreeSet;
+
 use anyhow::{Result, anyhow};
 
 use super::checking::{Outcome, Trust};
@@ -36,9 +38,24 @@ impl Transaction {
         Ok(self.rows.get(&RowKind::OwesReview.key(&[]))?.unwrap_or(false))
     }
 
+    /// It changes when entries come from before a forgetting.
+    pub fn latecomers(&self) -> Result<u64> {
+        Ok(self.rows.get(&RowKind::Latecomers.key(&[]))?.unwrap_or(0))
+    }
+
+    pub fn followed_purges(&self) -> Result<BTreeSet<Timestamp>> {
+        Ok(self.rows.get(&RowKind::FollowedPurges.key(&[]))?.unwrap_or_default())
+    }
+
+    pub fn set_followed_purges(&self, times: &BTreeSet<Timestamp>) -> Result<()> {
+        self.rows.put(&RowKind::FollowedPurges.key(&[]), times)
+    }
+
     pub fn set_owes_review(&self, owes: bool) -> Result<()> {
         if self.owes_review()? == owes {
             return Ok(());
+        } else if owes {
+            self.rows.put(&RowKind::Latecomers.key(&[]), &(self.latecomers()? + 1))?;
         }
         self.rows.put(&RowKind::OwesReview.key(&[]), &owes)
     }

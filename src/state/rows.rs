@@ -54,6 +54,10 @@ pub enum RowKind {
     OwesReview,
     /// A directory's id and that of one which has joined it. A late entry may have parted them again.
     Joiner,
+    /// How often entries have come that may need what has been forgotten.
+    Latecomers,
+    /// The times of the purges for whose files the folder has been searched.
+    FollowedPurges,
 }
 
 impl RowKind {

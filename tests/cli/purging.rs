@@ -238,3 +238,140 @@ fn watchers_follow_a_purge() {
     converge(&[&laptop, &desktop]);
     assert_gone(&laptop, &[".git", "../hub.git"], SECRET);
 }
+
+#[test]
+fn what_is_moved_copied_or_put_back_before_a_purge_is_not_published_again() {
+    for (change, now_at) in [
+        ("mv dir/key other", "other"),
+        ("mv dir/key other; echo more >> other", "other"),
+        ("mv dir moved", "moved/key"),
+        ("cp dir/key backup", "backup"),
+        ("echo more >> dir/key; cp dir/key backup", "backup"),
+        ("cp dir/key notes", "notes"),
+        ("annexlog config large-files 9; mv dir/key ..; annexlog sync; mv ../key large", "large"),
+        ("mv dir/key ..; annexlog sync; mv ../key dir", "dir/key"),
+    ] {
+        let world = World::new();
+        let (laptop, _) = world.pair(&[("dir/key", SECRET), ("dir/kept", "1"), ("notes", "2")]);
+        laptop.sh(change);
+        for line in ["purge dir/key", "purge dir/key --yes"] {
+            assert_eq!(laptop.json(line)["held_back"], serde_json::json!([now_at]), "{change}");
+        }
+        assert_says(format!("{:?}", laptop.run("sync")), "held back");
+        assert_gone(&laptop, &[".git", "../hub.git"], SECRET);
+        assert!(laptop.bytes(now_at).starts_with(SECRET.as_bytes()), "{change}");
+        laptop.sh(&format!("rm {now_at}; annexlog restore notes --at now; annexlog sync"));
+        assert_eq!(world.clone("fresh").bytes("notes"), b"2", "{change}");
+    }
+}
+
+#[test]
+fn a_peer_that_merges_a_purge_does_not_publish_what_it_has_moved_or_copied() {
+    for change in ["mv key other", "cp key other", "mv key other; rm -r .git/annexlog"] {
+        let world = World::new();
+        let (laptop, desktop) = world.pair(&[("key", SECRET)]);
+        laptop.sh("annexlog purge key --yes; annexlog sync");
+        desktop.sh(&format!("{change}; git pull -q; annexlog merge; annexlog sync"));
+        laptop.ok("sync");
+        assert_gone(&laptop, &[".git", "../hub.git"], SECRET);
+        assert_eq!(desktop.bytes("other"), SECRET.as_bytes());
+    }
+}
+
+#[test]
+fn the_plan_names_a_file_that_is_only_a_stub_here() {
+    let world = World::new();
+    let laptop = world.replica("laptop");
+    laptop.sh("annexlog config large-files 4k; mkdir dir; seq 3000 > dir/away; seq 4000 > dir/here
+               annexlog sync; annexlog drop dir/away");
+    assert_says(laptop.run("purge dir").stderr, "dir/away is only a stub here");
+    assert_eq!(laptop.json("purge dir --yes")["only_stubs"], serde_json::json!(["dir/away"]));
+    assert_eq!(laptop.sh("ls dir"), "here\n");
+}
+
+#[test]
+fn a_peer_that_has_no_index_of_the_secret_keeps_it_out_when_the_purge_is_pushed_to_it() {
+    let new = "mv .git ../lost; annexlog init; git remote add origin ../hub.git";
+    let with_own_rules = format!("{new}; echo own > .annexlogignore");
+    for forget in ["rm -r .git/annexlog", new, &with_own_rules] {
+        let world = World::new();
+        let (laptop, desktop) = world.pair(&[("d/key", SECRET), ("notes", "1")]);
+        desktop.sh(forget);
+        laptop.sh("git remote add desktop ../desktop; annexlog purge d/key --yes; annexlog sync");
+        desktop.sh("echo news > news; annexlog sync || annexlog sync");
+        laptop.ok("sync");
+        assert_eq!((laptop.read("news"), desktop.read("d/key")), ("news\n".into(), SECRET.into()));
+        assert_gone(&laptop, &[".git", "../hub.git"], SECRET);
+    }
+}
+
+#[test]
+fn a_restore_during_the_wait_holds_the_secret_back() {
+    for (before, restore) in [
+        ("true", "restore"),
+        ("mv key moved", "restore"),
+        ("mkdir d; mv key d", "restore key"),
+        ("rm key", "restore key"),
+    ] {
+        let world = World::new();
+        let (laptop, desktop) = world.pair(&[("key", SECRET), ("notes", "1")]);
+        let first = laptop.tip();
+        laptop.sh(&format!("{before}; annexlog sync; annexlog purge key --yes; annexlog sync"));
+        desktop.ok("sync");
+        assert_says(desktop.run(&format!("{restore} --at {first}")).stderr, "key is held back");
+        desktop.sh("annexlog sync; annexlog sync");
+        assert_eq!(desktop.read("key"), SECRET);
+        assert_gone(&laptop, &["../hub.git"], SECRET);
+        desktop.sh("annexlog commit --include key; annexlog sync");
+        assert_eq!(world.clone("fresh").read("key"), SECRET);
+    }
+}
+
+#[test]
+fn a_peer_that_has_no_index_holds_back_the_secrets_conflict_copy_or_stub() {
+    let conflict =
+        "echo 1 >> key.txt; annexlog commit; (cd ../laptop; echo 2 >> key.txt; annexlog sync)";
+    for before in [
+        format!("{conflict}; annexlog sync"),
+        format!("annexlog config conflict-names keep-extension; {conflict}; annexlog sync"),
+        "annexlog config large-files 4k; seq 3000 >> key.txt; annexlog sync; annexlog drop key.txt"
+            .into(),
+    ] {
+        let world = World::new();
+        let (laptop, desktop) = world.pair(&[("key.txt", SECRET)]);
+        desktop.sh(&format!("{before}; annexlog sync; rm -r .git/annexlog"));
+        laptop.sh("annexlog sync; git remote add desktop ../desktop; annexlog purge key.txt --yes; annexlog sync");
+        assert_says(desktop.run("sync").stderr, "is held back");
+        desktop.ok("fsck");
+        assert_eq!(world.clone("fresh").paths(), [".annexlogignore"], "{before}");
+    }
+}
+
+#[test]
+fn a_name_is_free_again_once_its_purge_has_been_followed() {
+    let world = World::new();
+    let (laptop, desktop) = world.pair(&[("draft", SECRET), ("notes", "1")]);
+    laptop
+        .sh("mv draft key; echo 2 > notes; annexlog sync; annexlog purge key --yes; annexlog sync
+        echo clean > key; : > .annexlogignore; echo innocent > draft");
+    desktop.sh(
+        "echo late > late; annexlog commit; git remote add laptop ../laptop; annexlog sync laptop",
+    );
+    laptop.sh("annexlog prune --before now --yes; annexlog sync");
+    let fresh = world.clone("fresh");
+    assert_eq!([fresh.read("key"), fresh.read("draft")], ["clean\n", "innocent\n"]);
+}
+
+#[test]
+fn a_restore_to_a_directory_in_the_folder_holds_the_secret_back() {
+    let world = World::new();
+    let (laptop, desktop) = world.pair(&[("key", SECRET), ("notes", "1")]);
+    let first = laptop.tip();
+    laptop.sh("annexlog purge key --yes; annexlog sync");
+    desktop.ok("sync");
+    assert_eq!(desktop.run(&format!("restore --at {first} --to ../outside")).stderr, "");
+    assert_says(desktop.run(&format!("restore --at {first} --to old")).stderr, "is held back");
+    desktop.sh("annexlog sync; annexlog sync");
+    assert_eq!(desktop.read("old/key"), SECRET);
+    assert_eq!(world.clone("fresh").paths(), [".annexlogignore", "notes", "old/", "old/notes"]);
+}

@@ -37,7 +37,11 @@ pub fn run(args: Args, context: &Context<'_>) -> Result<Ending> {
     match &args.to {
         Some(to) => ui.say(format_args!("restored {what} under {}: {tally}", os::shown(to))),
         None if report.folder.index_changed => {
-            ui.say(format_args!("restored {what}: {tally}; the next commit or sync records it"))
+            let but =
+                if report.folder.held_back.is_empty() { "" } else { ", but for what is held back" };
+            ui.say(format_args!(
+                "restored {what}: {tally}; the next commit or sync records it{but}"
+            ))
         }
         None => ui.say(format_args!("restored {what}: {tally}")),
     }
