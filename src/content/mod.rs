@@ -10,6 +10,7 @@ mod manifest;
 mod own;
 mod rekey;
 mod removal;
+mod sharing;
 mod stream;
 mod sweep;
 #[cfg(test)]

@@ -98,6 +98,7 @@ impl Rekeying<'_> {
             ));
         }
         copy_remains(&from, &to)?;
+        from.copy_marks_to(&to)?;
         label::admit(&*self.place, id, self.new)?;
         Ok(to.manifests()?.len())
     }
@@ -126,6 +127,7 @@ impl Rekeying<'_> {
             ));
         }
         copy_remains(&from, &to)?;
+        from.copy_marks_to(&to)?;
         if self.place.can_erase() {
             return self.erase_others(&from, &to);
         }

@@ -7,19 +7,28 @@ use anyhow::Result;
 
 use crate::branch::Remote;
 use crate::content::Holder;
-use crate::error::{Failure, refuse};
+use crate::error::{Failure, problem, refuse};
 use crate::history::walk_all;
 
 use crate::model::notes::key;
 use crate::model::{Epoch, Hash};
 use crate::replica::{MergeReport, OpenReplica, review};
-use crate::state::{KeptVersion, Site, Transaction, named_stores};
+use crate::state::{KeptVersion, Site, Snapshot, Transaction, Unreachable, named_stores};
 
 /// The `gone` keys of the large files that this replica has let go of. A store loses nothing on
 /// the word of the log alone, and may be out of reach for months.
 const RELEASED: &str = "annexlog-released";
 const FIRST_LINE: &str = "annexlog released 1";
 const OWN_STORE: &str = "";
+
+enum Sweep {
+    Done,
+    PutOff,
+    /// Another folder uses the store, and may need those files.
+    Shared {
+        staying: usize,
+    },
+}
 
 fn load_released(site: &dyn Site) -> Result<BTreeSet<String>> {
     let bytes = site.lasting_files().read(RELEASED)?.unwrap_or_default();
@@ -74,6 +83,10 @@ fn unneeded(txn: &Transaction, manifests: &[Hash]) -> Result<Vec<Hash>> {
         txn.index()?.files().for_each(|(_, _, file)| spare(file.version.content.manifest()));
     }
     txn.check().map(|()| unneeded.into_iter().collect())
+}
+
+fn varied(stamp: Hash, by: &[u8]) -> Hash {
+    Hash::of(&[&stamp.0[..], by].concat())
 }
 
 impl OpenReplica {
@@ -142,15 +155,36 @@ impl OpenReplica {
         Ok(report)
     }
 
-    /// Returns whether all has gone that is to go.
-    fn sweep_store(&self, store: &Holder) -> Result<bool> {
+    fn sweep_store(&self, store: &Holder) -> Result<Sweep> {
         let manifests = store.known_manifests()?;
-        // Another replica has a wait of its own.
-        let unneeded = self.write(|txn| match txn.log().heads.contains_key(&store.id) {
-            true => Ok(None),
-            false => unneeded(txn, &manifests).map(Some),
+        let (replicas, unneeded) = self.write(|txn| {
+            let replicas = Vec::from_iter(txn.log().heads.keys().copied().chain([txn.id()]));
+            // Another replica has a wait of its own.
+            let is_replica = txn.log().heads.contains_key(&store.id);
+            Ok((replicas, (!is_replica).then(|| unneeded(txn, &manifests)).transpose()?))
         })?;
-        unneeded.map_or(Ok(true), |ids| Ok(store.sweep(&ids, self.host().now())?.is_complete))
+        let Some(unneeded) = unneeded else { return Ok(Sweep::Done) };
+        if !unneeded.is_empty() && store.is_used_beyond(&replicas)? {
+            return Ok(Sweep::Shared { staying: unneeded.len() });
+        }
+        let is_complete = store.sweep(&unneeded, self.host().now())?.is_complete;
+        Ok(if is_complete { Sweep::Done } else { Sweep::PutOff })
+    }
+
+    /// Once for each `stamp`, since a disk may be away for months.
+    fn tell_of_unswept(&self, store: &Unreachable, stamp: Hash) -> Result<()> {
+        let (name, told) = (&store.name, varied(stamp, b"told"));
+        let is_dead = |it: &Snapshot| Ok(store.id.is_some_and(|id| it.notes().is_dead(id)));
+        if self.last_swept(name) != Some(told)
+            && !load_released(self.site())?.is_empty()
+            && !self.read(is_dead)?
+        {
+            self.host().progress.notice(&format!(
+                "{name} is out of reach, and keeps any forgotten large versions until a sync reaches it"
+            ));
+            self.note_swept(name, told);
+        }
+        Ok(())
     }
 
     /// In the remotes and stores that `is_asked` picks. Nothing goes while a peer's word is in doubt.
@@ -160,6 +194,8 @@ impl OpenReplica {
         if branch.kept_tip().is_some() && self.read(|snapshot| snapshot.is_waiting())? {
             return Ok(failures);
         }
+        // A peer that had yet to hear of the forgetting may have sent those files again.
+        let stamp = varied(stamp, &self.write(|txn| txn.latecomers())?.to_le_bytes());
         let mut fail = |name: &str, error| {
             let what = format_args!("cannot free what has been forgotten in {name}");
             failures.push(Failure::new(what, &error, "the next sync tries again"));
@@ -180,14 +216,27 @@ impl OpenReplica {
         let names: BTreeSet<String> = stores.chain(remotes.into_iter().map(|it| it.name)).collect();
         for name in names.iter().filter(|name| self.last_swept(name) != Some(stamp)) {
             let reach = self.reach(|other| other == name)?;
-            match reach
-                .holders
-                .iter()
-                .try_fold(true, |all, store| Ok(self.sweep_store(store)? && all))
-            {
-                Ok(true) if reach.unreachable.is_empty() => self.note_swept(name, stamp),
-                Ok(_) => {}
-                Err(error) => fail(name, error),
+            let mut is_settled = reach.unreachable.is_empty();
+            for store in &reach.unreachable {
+                self.tell_of_unswept(store, stamp)?;
+            }
+            for store in &reach.holders {
+                match self.sweep_store(store) {
+                    Ok(Sweep::Done) => {}
+                    Ok(Sweep::PutOff) => is_settled = false,
+                    Ok(Sweep::Shared { staying }) => fail(
+                        name,
+                        problem!("another folder uses that store, and may need the same large versions ({staying})";
+                            "to be rid of them, give each folder a store of its own, fill it with `annexlog copy --all-versions --to NAME .`, and delete this one; the next sync does not say this again"),
+                    ),
+                    Err(error) => {
+                        is_settled = false;
+                        fail(name, error);
+                    }
+                }
+            }
+            if is_settled {
+                self.note_swept(name, stamp);
             }
         }
         Ok([kept, failures].concat())

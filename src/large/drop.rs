@@ -141,12 +141,18 @@ fn replaced_before(txn: &Transaction, when: &When) -> Result<BTreeMap<Hash, Drop
 }
 
 impl OpenReplica {
-    fn witnesses(&self) -> Result<Witnesses> {
+    /// Marks those that may come to have the last copy of one of `files`.
+    fn witnesses(&self, files: &[Hash]) -> Result<Witnesses> {
         let Reach { holders: mut stores, unreachable } = self.reach(|_| true)?;
         let needed = self.write(|txn| {
             stores.retain(|store| !txn.notes().is_dead(store.id));
             Ok(txn.notes().numcopies())
         })?;
+        for store in stores.iter().filter(|store| !self.has_marked(store.id)) {
+            if files.iter().any(|file| store.has(*file).unwrap_or(false)) {
+                self.mark_as_used(store);
+            }
+        }
         Ok(Witnesses { stores, unreachable, needed })
     }
 
@@ -230,8 +236,9 @@ impl OpenReplica {
         if files.is_empty() {
             return Ok(report);
         }
-        let witnesses = self.witnesses()?;
-        let departure = Departure::begin(&here, &Vec::from_iter(at_stake.clone()))?;
+        let leaving = Vec::from_iter(at_stake.clone());
+        let witnesses = self.witnesses(&leaving)?;
+        let departure = Departure::begin(&here, &leaving)?;
         let task = self.host().progress.start(
             "checking other copies",
             total_size(files.iter().map(|file| file.content.size)),
@@ -281,8 +288,9 @@ impl OpenReplica {
         if old.is_empty() || options.dry_run {
             return Ok(DropReport { dropped: old.into_values().collect(), ..report });
         }
-        let (here, witnesses) = (self.own_store()?, self.witnesses()?);
-        let departure = Departure::begin(&here, &old.keys().copied().collect::<Vec<_>>())?;
+        let leaving = Vec::from_iter(old.keys().copied());
+        let (here, witnesses) = (self.own_store()?, self.witnesses(&leaving)?);
+        let departure = Departure::begin(&here, &leaving)?;
         let mut proofs = Vec::new();
         for (manifest, version) in old {
             match departure.prove(manifest, &witnesses.stores, witnesses.needed) {

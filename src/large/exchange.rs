@@ -168,6 +168,7 @@ impl OpenReplica {
         unreachable
             .iter()
             .for_each(|it| self.note_outcome(Role::Store, &it.name, Some(&it.failure)));
+        holders.iter().for_each(|store| self.mark_as_used(store));
         let traffic = self.write(|txn| {
             let current = large_files(txn)?;
             let absent = wanted_and_absent(txn, &current)?;
@@ -309,6 +310,7 @@ impl OpenReplica {
         store: &str,
     ) -> Result<TransferReport> {
         let to = self.reach_named(store)?;
+        self.mark_as_used(&to);
         let due = self.write(|txn| {
             let (mut due, mut named) = (LargeSet::new(), paths.to_vec());
             if versions == Versions::All {

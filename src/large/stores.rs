@@ -13,7 +13,9 @@ use crate::model::notes::{NewNotes, check_name, key};
 use crate::model::{ReplicaId, quote, total_size};
 use crate::replica::OpenReplica;
 use crate::secret::Secret;
-use crate::state::{STORE_SECTION, Unreachable, key_file_for, named_stores, unjoined_remotes};
+use crate::state::{
+    STORE_SECTION, Snapshot, Unreachable, key_file_for, named_stores, unjoined_remotes,
+};
 use crate::store::{LFS_PREFIX, Location, Opening};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
@@ -45,12 +47,25 @@ pub(super) fn setting_for(key_file: &Path) -> Result<&str> {
     key_file.to_str().context("the key file's path must be UTF-8").hint("give it another name")
 }
 
+/// All replicas leave the same mark, that of the first, and none on each other.
+fn mark_for(snapshot: &Snapshot, store: ReplicaId) -> Result<Option<ReplicaId>> {
+    if snapshot.log().heads.contains_key(&store) {
+        return Ok(None);
+    }
+    Ok(Some(match snapshot.timeline().last().transpose()? {
+        Some(oldest) => snapshot.outline(oldest.id)?.1.header.replica,
+        None => snapshot.id(),
+    }))
+}
+
 impl OpenReplica {
     /// The stores and remotes in reach that `is_asked` picks, less the remotes that may be another
-    /// folder's.
+    /// folder's. They are marked, since the caller is about to count on them.
     pub fn reach_joined(&self, is_asked: impl Fn(&str) -> bool) -> Result<Vec<Holder>> {
         let strangers = self.write(|txn| unjoined_remotes(txn, &is_asked))?;
-        Ok(self.reach(|name| is_asked(name) && strangers.iter().all(|it| it != name))?.holders)
+        let reach = self.reach(|name| is_asked(name) && strangers.iter().all(|it| it != name))?;
+        reach.holders.iter().for_each(|store| self.mark_as_used(store));
+        Ok(reach.holders)
     }
 
     /// The one store that a user has named.
@@ -130,6 +145,7 @@ impl OpenReplica {
             refuse!("{name} is the name of a store that is not at {location}";
                 "plug its disk in, choose another name, or write it off with `annexlog store dead {name}`");
         };
+        self.mark_as_used(&holder);
         self.write(|txn| {
             if key_setting.is_some() || known.as_ref().is_some_and(|it| it.own_key_file.is_some()) {
                 let key = format!("{STORE_SECTION}.{name}.key");
@@ -155,6 +171,23 @@ impl OpenReplica {
             .into_iter()
             .find(|store| store.id == holder.id)
             .context("the store is missing from the log")
+    }
+
+    /// Keeps another folder's prune or purge from taking files there. A store that is read-only
+    /// from here can still be used, and one that cannot erase needs no mark.
+    pub fn mark_as_used(&self, store: &Holder) {
+        if !store.can_erase() || self.has_marked(store.id) {
+            return;
+        }
+        let mark = || match self.read(|snapshot| mark_for(snapshot, store.id))? {
+            Some(replica) => store.mark_as_used_by(replica),
+            None => Ok(()),
+        };
+        match mark() {
+            Ok(()) => self.note_marked(store.id),
+            Err(error) => (self.host().progress)
+                .detail(&format!("cannot tell {} of this folder: {error:#}", store.name)),
+        }
     }
 
     /// A store inside the folder would be committed, and stored in itself.

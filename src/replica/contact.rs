@@ -6,7 +6,7 @@ use serde::{Deserialize, Serialize};
 use super::handle::OpenReplica;
 use crate::branch::{CommitId, Pace, Remote};
 use crate::error::Failure;
-use crate::model::{Hash, Timestamp};
+use crate::model::{Hash, ReplicaId, Timestamp};
 use crate::state::Host;
 
 const LAST_PUSHED: &str = "last-pushed";
@@ -127,6 +127,15 @@ impl OpenReplica {
 
     pub fn note_swept(&self, store: &str, stamp: Hash) {
         self.remember(&file_of("swept", store), &stamp);
+    }
+
+    /// Whether the store has been told that this folder uses it.
+    pub fn has_marked(&self, store: ReplicaId) -> bool {
+        self.recall(&format!("marked-{store}")).unwrap_or(false)
+    }
+
+    pub fn note_marked(&self, store: ReplicaId) {
+        self.remember(&format!("marked-{store}"), &true);
     }
 
     /// A host's words may quote a hash.

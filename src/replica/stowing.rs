@@ -58,6 +58,7 @@ impl OpenReplica {
         files: &[(RepoPath, Stamp)],
         stores: &[Holder],
     ) -> Result<(StowedFiles, Vec<Sent>)> {
+        stores.iter().for_each(|store| self.mark_as_used(store));
         let (notes, id, loose) =
             self.read(|it| Ok((it.notes().clone(), it.id(), it.loose_files()?)))?;
         let (disk, found) = (self.site().disk()?, Mutex::new(HashSet::new()));

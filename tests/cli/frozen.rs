@@ -66,7 +66,7 @@ fn an_encrypted_store_of_format_2_opens() {
     let laptop = world.clone("laptop");
     laptop.sh(&format!(
         "cp -r '{FIXTURES}/store-2' ~/frozen; annexlog store add frozen ../frozen/store --key ../frozen/key
-         annexlog get big; annexlog fsck --store frozen; diff -r {{'{FIXTURES}/store-2',~/frozen}}/store/keyed"
+         annexlog get big; annexlog fsck --store frozen; diff -r -x folders {{'{FIXTURES}/store-2',~/frozen}}/store/keyed"
     ));
     assert_is_the_sample(&laptop, &sample);
 }

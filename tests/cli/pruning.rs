@@ -204,6 +204,50 @@ fn a_hub_loses_converted_versions_only_once_another_copy_is_found() {
 }
 
 #[test]
+fn what_one_folder_forgets_stays_in_a_store_that_another_uses() {
+    let as_the_release_left_it = "rm -r ../usb/folders .git/annexlog";
+    for (key, then) in [("", "true"), ("", as_the_release_left_it), ("--key ../key", "true")] {
+        let world = World::new();
+        let (laptop, other) = (world.replica("laptop"), world.folder("other"));
+        other.ok("init");
+        let fill = format!(
+            "annexlog config large-files 4k; annexlog store add usb ../usb {key}; seq 3000 > large"
+        );
+        laptop.sh(&format!("{fill}; annexlog sync; rm large; annexlog sync"));
+        other.sh(&format!("{fill}; {then}; annexlog sync; annexlog drop large"));
+        laptop.ok("prune --before now --yes");
+        assert_says(laptop.fails("sync"), "another folder uses that store");
+        laptop.ok("sync");
+        other.sh("annexlog get large; seq 3000 | cmp - large");
+        let remedy = "annexlog copy --all-versions --to own .";
+        laptop.sh(&format!("annexlog store add own ../own; {remedy}"));
+        other.sh(&format!("annexlog drop large; annexlog store add own ../others; {remedy}; rm -r ../usb; annexlog get large"));
+        assert_eq!(laptop.sh("find ../own -path '*chunks*' -type f"), "");
+    }
+}
+
+#[test]
+fn so_it_does_in_the_store_of_another_folders_hub() {
+    let large = "annexlog config large-files 4k; seq 3000 > large";
+    for use_hub in [
+        format!("{large}; annexlog sync; annexlog drop large"),
+        format!("{large}; annexlog commit; annexlog copy large --to origin; annexlog drop large"),
+        format!("{large}; annexlog sync; rm -r ../hub.git/annexlog-content/folders .git/annexlog; annexlog drop large"),
+        "seq 3000 > large; annexlog sync; annexlog config large-files 4k; annexlog convert --yes; annexlog drop large".into(),
+    ] {
+        let world = World::new();
+        let (laptop, other) = (world.replica("laptop"), world.folder("other"));
+        laptop.sh(&use_hub);
+        other.sh(&format!(
+            "annexlog init; annexlog store add hub ../hub.git/annexlog-content; {large}; annexlog sync
+             rm large; annexlog sync; annexlog prune --before now --yes"
+        ));
+        assert_says(other.fails("sync"), "another folder uses that store");
+        laptop.sh("annexlog get large; seq 3000 | cmp - large");
+    }
+}
+
+#[test]
 fn a_replica_that_never_had_a_version_waits_before_it_takes_it_from_a_store() {
     let world = World::new();
     let (laptop, away) = world.pair(&[("a", "0")]);

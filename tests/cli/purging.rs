@@ -289,6 +289,44 @@ fn the_plan_names_a_file_that_is_only_a_stub_here() {
     assert_eq!(laptop.sh("ls dir"), "here\n");
 }
 
+fn pair_with_a_large_secret(world: &World) -> (Folder<'_>, Folder<'_>) {
+    let (laptop, desktop) = world.pair(&[]);
+    laptop.sh("annexlog config large-files 4k; annexlog store add usb ../usb; seq -f SECRET%g 2000 > scan; annexlog sync");
+    desktop.sh("annexlog sync; annexlog store add usb ../usb; annexlog sync");
+    (laptop, desktop)
+}
+
+fn is_in_usb(folder: &Folder<'_>) -> bool {
+    !folder.sh("grep -rl SECRET ../usb || true").is_empty()
+}
+
+#[test]
+fn what_an_unaware_peer_sends_to_a_store_again_is_swept_again() {
+    // Either of them may be the one to join the epochs.
+    for tell in ["annexlog sync", "git -C ../laptop remote add desktop ../desktop"] {
+        let world = World::new();
+        let (laptop, desktop) = pair_with_a_large_secret(&world);
+        laptop.sh("annexlog sync; annexlog purge scan --yes; annexlog sync");
+        assert!(!is_in_usb(&laptop));
+        desktop.sh("mv ../hub.git ../away; refused annexlog sync; mv ../away ../hub.git");
+        assert!(is_in_usb(&laptop));
+        desktop.sh(tell);
+        laptop.ok("sync");
+        assert!(!is_in_usb(&laptop), "{tell}");
+    }
+}
+
+#[test]
+fn a_store_that_is_out_of_reach_is_named_once_and_swept_when_it_is_back() {
+    let world = World::new();
+    let (laptop, _) = pair_with_a_large_secret(&world);
+    laptop.sh("annexlog sync; mv ../usb ../away; annexlog purge scan --yes");
+    assert_says(laptop.sh("annexlog sync 2>&1"), "usb is out of reach, and keeps any forgotten");
+    assert_eq!(laptop.run("sync").stderr, "");
+    laptop.sh("mv ../away ../usb; annexlog sync");
+    assert!(!is_in_usb(&laptop));
+}
+
 #[test]
 fn a_peer_that_has_no_index_of_the_secret_keeps_it_out_when_the_purge_is_pushed_to_it() {
     let new = "mv .git ../lost; annexlog init; git remote add origin ../hub.git";
