@@ -328,6 +328,21 @@ fn a_store_that_is_out_of_reach_is_named_once_and_swept_when_it_is_back() {
 }
 
 #[test]
+fn what_was_withdrawn_too_late_for_a_store_is_purged_from_it_as_the_hint_says() {
+    let world = World::new();
+    let (laptop, desktop) = world.pair(&[]);
+    laptop.sh(
+        "annexlog config large-files 4k; annexlog store add usb ../usb; seq -f SECRET%g 2000 > scan
+        annexlog commit; annexlog copy scan --to usb",
+    );
+    assert_says(laptop.ok("withdraw scan"), "commit each such version again");
+    assert!(is_in_usb(&laptop));
+    laptop.sh("annexlog commit; annexlog purge scan --yes; annexlog sync");
+    desktop.ok("sync");
+    assert!(!is_in_usb(&laptop) && !desktop.has("scan") && laptop.has("scan"));
+}
+
+#[test]
 fn a_peer_that_has_no_index_of_the_secret_keeps_it_out_when_the_purge_is_pushed_to_it() {
     let new = "mv .git ../lost; annexlog init; git remote add origin ../hub.git";
     let with_own_rules = format!("{new}; echo own > .annexlogignore");

@@ -42,6 +42,9 @@ fn tell(ui: &Ui, report: &WithdrawReport) {
             format!("{} has the content of {} already, and keeps it", sent.to, sent.path)
         }),
     );
+    if !report.already_sent.is_empty() {
+        ui.say("to take that out too, commit each such version again, and `annexlog purge` it before the next sync");
+    }
     ui.warn_all(report.still_in_git.iter().map(|path| {
         format!("git still has the content of {path}, for its index, a stash, a ref or a reflog")
     }));
