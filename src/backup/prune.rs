@@ -187,7 +187,8 @@ impl OpenReplica {
             }
         };
         let Outline { tip, files, .. } = &draft.outline;
-        let pushed = vault.push(&mut survey, &draft, self.host().now(), |segment| {
+        let landing = || self.note_vault_landing(name, *tip);
+        let pushed = vault.push(&mut survey, &draft, (self.host().now(), landing), |segment| {
             let (mut metadata, mut inventory) = (Metadata::new(name, *tip), Inventory::for_base());
             holdings.add_large(files, Some(&large), &mut inventory, segment, &mut metadata)?;
             if let Some((id, error)) = holdings.unread.iter().find(|it| large.manifest(it.0).is_some()) {

@@ -83,7 +83,8 @@ impl OpenReplica {
             }
         };
         let Outline { tip, files, .. } = &draft.outline;
-        let pushed = vault.push(&mut survey, &draft, self.host().now(), |segment| {
+        let landing = || self.note_vault_landing(name, *tip);
+        let pushed = vault.push(&mut survey, &draft, (self.host().now(), landing), |segment| {
             let mut metadata = Metadata::new(name, *tip);
             holdings.add_large(files, None, &mut inventory, segment, &mut metadata)?;
             if !metadata.has_large_content() && !has_news(&branch, *tip, &inventory.tips)? {

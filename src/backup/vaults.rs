@@ -6,6 +6,7 @@ use std::time::Duration;
 use anyhow::{Context, Result};
 use serde::Serialize;
 
+use crate::branch::CommitId;
 use crate::error::Failure;
 use crate::error::{Hint, refuse};
 use crate::model::notes::{NewNotes, check_name, key};
@@ -59,6 +60,11 @@ pub fn cache_file(vault: &Vault) -> String {
 /// Among the caches, from the end of a push that met no problem until the next change begins.
 pub fn sound_file(vault: &Vault) -> String {
     format!("sound-vault-{}", vault.id)
+}
+
+/// What stands for a vault among the pushes that have had no answer. No remote's name has a space.
+fn as_push_target(name: &str) -> String {
+    format!("vault {name}")
 }
 
 /// In `.git/config`, since a path or a host must never come from the log.
@@ -198,7 +204,11 @@ impl OpenReplica {
             attempt += 1;
             done.problems.clear();
             let result = work(vault, writer, &mut done);
-            self.record_markers(name, vault, &std::mem::take(&mut done.markers))?;
+            let markers = std::mem::take(&mut done.markers);
+            self.record_markers(name, vault, &markers)?;
+            if result.is_ok() && (done.problems.is_empty() || !markers.is_empty()) {
+                self.note_pushing(&as_push_target(name), None);
+            }
             if attempt == ATTEMPTS || !result.as_ref().is_err_and(Raced::is_cause_of) {
                 let failures = store_failures(name, std::mem::take(&mut done.problems));
                 return Ok((result?, RepairReport { done, failures }));
@@ -208,6 +218,19 @@ impl OpenReplica {
                 Duration::from_millis(100 + u64::from(os::random::<1>()?[0])) * attempt,
             );
         }
+    }
+
+    /// The log records a version's markers only after they have landed.
+    pub(super) fn note_vault_landing(&self, name: &str, tip: CommitId) {
+        self.note_pushing(&as_push_target(name), Some(tip));
+    }
+
+    /// Each vault whose last version may have landed with no record in the log, and its tip.
+    pub fn unsettled_vault_pushes(&self) -> Result<Vec<(String, CommitId)>> {
+        let names = self.branch()?.subsections(SECTION)?.into_iter();
+        let with_tip =
+            |name: String| self.unanswered_push(&as_push_target(&name)).map(|tip| (name, tip));
+        Ok(names.filter_map(with_tip).collect())
     }
 
     pub fn vault_status(&self, name: &str) -> Result<VaultStatus> {

@@ -44,12 +44,12 @@ impl Vault {
 
     /// `survey` must come from a repair. `fill` appends the data and returns the metadata, or
     /// `None`, with nothing appended, if there is nothing new. A resumed draft whose data comes
-    /// out otherwise fails like a lost race.
+    /// out otherwise fails like a lost race. `before_landing` runs once a restore may come to see it.
     pub fn push(
         &self,
         survey: &mut Survey,
         draft: &Draft,
-        now: Timestamp,
+        (now, before_landing): (Timestamp, impl FnOnce()),
         fill: impl FnOnce(&mut SegmentWriter<'_>) -> Result<Option<Vec<u8>>>,
     ) -> Result<Option<Pushed>> {
         self.require_quorum(survey)?;
@@ -77,6 +77,7 @@ impl Vault {
         let mut spare = self.spare_segments(survey, now);
         spare.remove(&version.index.segment);
 
+        before_landing();
         // In order of number, so that of two racing pushes one loses at the first store.
         let (mut stores, mut has_lost_race) = (0, false);
         for target in targets.iter().filter(|target| target.failure.get().is_none()) {

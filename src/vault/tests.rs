@@ -181,7 +181,7 @@ impl Bench {
         let fill = |segment: &mut SegmentWriter<'_>| {
             segment.append(text.as_bytes()).map(|()| Some(text.trim_end_matches('.').into()))
         };
-        vault.push(&mut survey, &draft, 0, fill)?;
+        vault.push(&mut survey, &draft, (0, || {}), fill)?;
         self.has_last_push_ended.store(true, Ordering::SeqCst);
         Ok(())
     }
@@ -228,7 +228,7 @@ impl Bench {
         if survey.base().is_none() {
             let draft =
                 vault.draft(&survey, WRITER, 0, Outline { is_base: true, ..Outline::default() })?;
-            vault.push(&mut survey, &draft, 0, |segment| {
+            vault.push(&mut survey, &draft, (0, || {}), |segment| {
                 segment.append(text.as_bytes()).map(|()| Some(text.into()))
             })?;
         }

@@ -165,6 +165,12 @@ impl OpenReplica {
             };
             self.host().progress.notice(&notice);
         }
+        for (name, tip) in self.unsettled_vault_pushes()? {
+            tips.push(tip);
+            self.host().progress.notice(&format!(
+                "the last push to the vault {name} was cut off near its end, and counts as arrived until `annexlog vault repair {name}` has settled it"
+            ));
+        }
         tips.extend(self.tips_elsewhere(&*branch)?);
         Ok(tips)
     }

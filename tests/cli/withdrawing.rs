@@ -197,3 +197,43 @@ fn nothing_of_the_users_own_git_work_goes() {
     assert_eq!(code.sh(&own_work), before);
     assert!(!has_stored(&code, "SECRET"));
 }
+
+#[test]
+#[cfg(debug_assertions)]
+fn no_restore_brings_back_what_was_withdrawn_after_a_killed_vault_push() {
+    let world = World::in_memory();
+    let laptop = world.replica("laptop");
+    laptop.sh("echo 1 > notes; annexlog commit; annexlog vault create v --need 1 --key ../key ../shelf; annexlog vault push v
+        echo 1 > pin; annexlog commit; mkdir ../pristine; cp -a ../laptop ../shelf ../pristine");
+    let (mut withdrawn, mut refused) = (0, 0);
+    for step in 1.. {
+        world.top().sh("rm -rf laptop shelf copy; cp -a pristine/* .");
+        let push =
+            Run::of(laptop.command("vault push v").env("ANNEXLOG_CRASH_AT", step.to_string()));
+        if push.code.is_some() {
+            break;
+        }
+        let mut withdrawal = laptop.run("withdraw pin");
+        if withdrawal.stderr.contains("was cut off") {
+            refused += 1;
+            laptop.ok("vault repair v");
+            withdrawal = laptop.run("withdraw pin");
+            assert!(!withdrawal.stderr.contains("was cut off"), "step {step}");
+        }
+        withdrawn += usize::from(withdrawal.code == Some(0));
+        laptop.ok("vault restore ../copy --key ../key ../shelf");
+        assert_eq!(world.folder("copy").has("pin"), withdrawal.code != Some(0), "step {step}");
+    }
+    assert!(withdrawn > 0 && refused > 0, "{withdrawn} and {refused}");
+}
+
+#[test]
+fn a_vault_push_that_fails_before_its_markers_holds_up_no_withdrawal() {
+    let world = World::new();
+    let laptop = world.replica("laptop");
+    laptop
+        .sh("annexlog vault create v --need 1 --key ../key ../shelf; echo 1 > pin; annexlog commit
+        rm -rf ../shelf/data; touch ../shelf/data");
+    assert_says(laptop.fails("vault push v"), "the vault is as it was");
+    assert_says(laptop.ok("withdraw pin"), "withdrew 1 change");
+}
