@@ -98,9 +98,20 @@ impl<'a> Holdings<'a> {
     }
 
     pub fn failures(&self) -> Vec<Failure> {
+        if self.unread.is_empty() {
+            return Vec::new();
+        }
+        let converted = self.replica.write(|txn| txn.converted_files()).unwrap_or_default();
         let failure = |(id, error): &(Hash, anyhow::Error)| {
+            let unless = match converted.contains(id) {
+                true => ", unless it got it before the convert",
+                false => "",
+            };
             Failure::new(
-                format_args!("cannot read {}, so the vault lacks it", label(&self.large, *id)),
+                format_args!(
+                    "cannot read {}, so the vault lacks it{unless}",
+                    label(&self.large, *id)
+                ),
                 error,
                 who_has(&self.notes, *id, self.id),
             )

@@ -57,6 +57,19 @@ impl Grounds<'_> {
     }
 }
 
+/// `kept` are the large files that the new version has.
+fn check_converted(
+    converted: &BTreeSet<Hash>,
+    kept: &HashSet<Hash>,
+    holdings: &Holdings<'_>,
+) -> Result<()> {
+    if let Some(id) = converted.iter().find(|id| !kept.contains(id)) {
+        refuse!("nothing was freed: {} was converted, and no store in reach has it, so the vault's copy may be the last", label(&holdings.large, *id);
+            "plug in a store that has it, or forget it with `annexlog prune`; or `annexlog vault restore` into a new folder, sync that, and run this there");
+    }
+    Ok(())
+}
+
 fn read_versions(vault: &Vault, survey: &Survey) -> Result<Vec<(VaultVersion, Metadata)>> {
     let read = |version: &VaultVersion| Ok((version.clone(), Metadata::of(vault, version)?));
     let versions = survey.live.iter().map(read).collect::<Result<_>>();
@@ -102,7 +115,7 @@ impl OpenReplica {
         if let Some(((version, _), _)) = all.find(|(_, entries)| !entries.iter().all(is_here)) {
             let writer = notes.label_of(version.marker(vault.id).writer);
             refuse!("the vault has entries from {writer} that this replica lacks, so nothing was freed";
-                "run `annexlog sync` there and then here; if it is lost, `annexlog vault restore` into a new folder, and sync or prune from there");
+                "run `annexlog sync` there and then here; if that replica is lost, or is this one, `annexlog vault restore` into a new folder, and sync or prune from there");
         }
         (plan.versions, plan.large_files) = (versions.len(), forgotten);
         Ok(plan)
@@ -110,20 +123,25 @@ impl OpenReplica {
 
     /// What [`Self::prune_vault`] would do. It changes nothing.
     pub fn plan_vault_prune(&self, name: &str) -> Result<VaultPruned> {
-        let (vault, grounds) = (self.open_vault(name)?, self.grounds()?);
+        let (vault, mut grounds) = (self.open_vault(name)?, self.grounds()?);
         let survey = vault.survey()?;
         vault.require_every_store(&survey)?;
         let versions = read_versions(&vault, &survey)?;
         let large = LargeInVault::new(&vault, &versions);
         let mut plan = self.plan_prune(&vault, &survey, (&versions, &large), &grounds)?;
         if plan.versions > 0 {
+            let (staying, Grounds { holdings, converted, .. }) =
+                (grounds.staying(&large), &mut grounds);
+            let others =
+                holdings.readable(|id| !converted.contains(&id) || large.manifest(id).is_some())?;
+            check_converted(converted, &staying.iter().copied().chain(others).collect(), holdings)?;
             let mut stays = 0;
             self.git_branch()?.git().pack_objects(grounds.holdings.tip, &[], &mut |bytes| {
                 stays += bytes.len() as u64;
                 Ok(())
             })?;
             let packs: u64 = versions.iter().map(|(_, it)| it.pack.end - it.pack.start).sum();
-            let goes = packs + large.bytes_besides(&grounds.staying(&large));
+            let goes = packs + large.bytes_besides(&staying);
             plan.bytes = vault.stored_size(goes.saturating_sub(stays));
         }
         Ok(plan)
@@ -196,10 +214,7 @@ impl OpenReplica {
             }
             let unread: HashSet<Hash> = holdings.unread.iter().map(|it| it.0).collect();
             let added: HashSet<Hash> = files.iter().copied().filter(|id| !unread.contains(id)).collect();
-            if let Some(id) = grounds.converted.iter().find(|id| !added.contains(id)) {
-                refuse!("nothing was freed: {} was converted, and no store in reach has it, so the vault's copy may be the last", label(&holdings.large, *id);
-                    "plug in a store that has it, or forget it with `annexlog prune`; or `annexlog vault restore` into a new folder, sync that, and run this there");
-            }
+            check_converted(&grounds.converted, &added, &holdings)?;
             holdings.add_log(&[], segment, metadata).map(Some)
         });
         if let Some(pushed) = pushed.map_err(|error| vault.unless_overtaken(&survey, error))? {

@@ -187,6 +187,8 @@ impl OpenReplica {
                 .iter()
                 .filter(|file| is_asked(&file.path, only))
                 .filter(|file| !whole.contains(&file.manifest) && !broken.contains(&file.manifest))
+                // A converted file may have come from a pack.
+                .filter(|file| !here.has(file.manifest).unwrap_or(false))
             {
                 let hint = "a push could not read it; `annexlog whereis` says who has it".into();
                 merge.failures.push(Failure {

@@ -124,7 +124,19 @@ fn a_prune_waits_for_versions_that_this_replica_never_had_and_spares_converted_o
     desktop.sh(&format!("annexlog sync; {create}"));
     assert_says(desktop.fails("vault prune v --yes"), "can still be taken back");
     laptop.sh("annexlog config large-files 4k; annexlog convert --yes; annexlog sync; annexlog drop photo; mv ../hub.git ../away");
-    assert_says(laptop.fails("vault prune v --yes"), "photo was converted");
+    for line in ["vault prune v", "vault prune v --yes"] {
+        assert_says(laptop.fails(line), "photo was converted");
+    }
+    assert_says(laptop.fails("vault push v"), "unless it got it before the convert");
+    laptop.sh("annexlog vault restore ../rescued --key ../key ../shelf; seq 3000 | cmp - ../rescued/photo");
     laptop.sh("mv ../away ../hub.git; annexlog vault prune v --yes; annexlog vault restore ../copy --key ../key ../shelf");
     assert_eq!(world.folder("copy").read("photo"), laptop.sh("seq 3000"));
+}
+
+#[test]
+fn a_prune_that_frees_no_space_says_so() {
+    let world = World::new();
+    let (laptop, _) = world.pair(&[("pin", "1")]);
+    laptop.sh("annexlog vault create v --need 1 --key ../key ../shelf; annexlog vault push v; annexlog purge pin --yes");
+    assert_says(laptop.ok("vault prune v"), "lacks what is forgotten, and is no smaller");
 }

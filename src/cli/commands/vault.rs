@@ -304,11 +304,12 @@ fn describe_prune(report: &VaultPruned, is_done: bool) -> String {
         if is_done { ("replaced", "removed") } else { ("would replace", "would remove") };
     let mut lines = Vec::new();
     if report.versions > 0 {
-        lines.push(format!(
-            "{replace} {} with one that lacks what is forgotten: about {} less in all stores",
-            count(report.versions, "version"),
-            size(report.bytes)
-        ));
+        let saving = match report.bytes {
+            0 => ", and is no smaller".into(),
+            bytes => format!(": about {} less in all stores", size(bytes)),
+        };
+        let versions = count(report.versions, "version");
+        lines.push(format!("{replace} {versions} with one that lacks what is forgotten{saving}"));
     }
     if report.leftovers > 0 {
         lines.push(format!(
