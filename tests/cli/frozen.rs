@@ -119,6 +119,26 @@ fn a_branch_of_format_2_opens_and_is_carried_into_a_later_epoch() {
 }
 
 #[test]
+fn a_prune_that_is_under_way_goes_on() {
+    let world = World::new();
+    world.clock.set(Some(1_767_225_700_000));
+    world.top().sh(&format!("tar -xzof '{FIXTURES}/forgetting-1/midway.tar.gz'"));
+    let (laptop, desktop) = (world.folder("laptop"), world.folder("desktop"));
+    assert_eq!(desktop.json("status")["forgotten"]["versions"], 2);
+    let count = |what: &str| laptop.sh(&format!("{what} | wc -l")).trim().to_owned();
+    let old_notes = "git cat-file --batch-all-objects --batch | sed -n '/^first$/p;/^second$/p'";
+    assert_eq!(count(old_notes), "1");
+    laptop.sh("annexlog store add usb ../usb; annexlog store add shared ../shared");
+    assert_says(laptop.fails("sync"), "in shared: another folder uses that store");
+    assert_eq!(count("find ../usb -path '*/chunks/*' -type f"), "0");
+    assert_eq!(count("find ../shared -path '*/chunks/*' -type f"), "1");
+    // Only the list of waits says that those prunes were this replica's own.
+    laptop.sh("git remote add backup ../backup.git; rm -r .git/annexlog; annexlog sync backup");
+    assert!(laptop.json("status")["forgotten"].is_null());
+    assert_eq!((count(old_notes), laptop.read("note")), ("0".into(), "third\n".into()));
+}
+
+#[test]
 fn a_vault_and_a_key_file_of_format_1_open() {
     let world = World::new();
     let sample = sample(&world);
