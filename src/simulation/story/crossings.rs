@@ -8,12 +8,28 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::folder::{Folder, Text, is_within, stem};
 
+/// A replica's change to a file, with the name and the content that the file had there.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord)]
+struct Touch {
+    replica: usize,
+    name: String,
+    content: Text,
+}
+
+impl Touch {
+    /// One of the two may have missed an edit of the file, or a rename.
+    fn may_cross(&self, other: &Self) -> bool {
+        self.replica != other.replica && (self.name == other.name || self.content == other.content)
+    }
+}
+
 #[derive(Default)]
 pub struct Crossings {
-    /// Who gave which name other content, and the old or new content if it changed its name then.
-    refills: BTreeSet<(usize, String, Text)>,
-    /// Who has taken a file away from which name, perhaps by a rename.
-    sources: BTreeSet<(usize, String)>,
+    /// The files that were given other content, each with the old or new content if that changed
+    /// its name then.
+    refills: BTreeSet<(Touch, Text)>,
+    /// The files that were taken away from their names, perhaps by a rename.
+    sources: BTreeSet<Touch>,
     /// Each replica's moves since its last commit, in order.
     moves: BTreeMap<usize, Vec<(String, String)>>,
 }
@@ -48,22 +64,21 @@ impl Crossings {
             if new.is_some_and(|new| new.content == old.content) {
                 continue;
             }
+            let touch = Touch { replica, name: stem(path).into(), content: old.content.clone() };
             if new.is_none() || now.count(&old.content) > 0 {
-                self.sources.insert((replica, stem(path).into()));
+                self.sources.insert(touch.clone());
             }
             let Some(new) = new else { continue };
             for (content, folder) in [(&old.content, &now), (&new.content, &agreed)] {
                 if folder.count(content) > 0 {
-                    self.refills.insert((replica, stem(path).into(), content.clone()));
+                    self.refills.insert((touch.clone(), content.clone()));
                 }
             }
         }
     }
 
     pub fn may_have_hidden(&self, content: &str) -> bool {
-        let mut refills = self.refills.iter().filter(|(_, _, moved)| **moved == *content);
-        refills.any(|(replica, name, _)| {
-            self.sources.iter().any(|(peer, source)| peer != replica && source == name)
-        })
+        let mut refills = self.refills.iter().filter(|(_, moved)| **moved == *content);
+        refills.any(|(refill, _)| self.sources.iter().any(|source| source.may_cross(refill)))
     }
 }

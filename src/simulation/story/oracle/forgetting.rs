@@ -134,6 +134,7 @@ impl Oracle {
     }
 
     /// What a crashed purge has added to an ignore file may first show on a peer, or after a rename.
+    /// It replaces the text that it has added to.
     fn note_unseen_rules(&mut self, folder: &Folder) {
         for (path, file) in folder.files() {
             let ends_in_path =
@@ -141,7 +142,8 @@ impl Oracle {
             if ends_in_path && self.written.insert(file.content.clone()) {
                 self.places.note_file(path, file);
                 self.published.insert(file.content.clone());
-                self.given_up.insert(file.content.clone());
+                let extends = |text: &&Text| !text.is_empty() && file.content.starts_with(&***text);
+                self.given_up.extend(self.written.iter().filter(extends).cloned());
             }
         }
     }
