@@ -27,8 +27,16 @@ pub struct LocalSite {
     git_dir: CacheDir,
 }
 
-const REPLICA_LOCK: &str = "lock";
-const TRANSFER_LOCK: &str = "transfer.lock";
+/// These are in `.git` itself, so that they hold while a user deletes the caches.
+const REPLICA_LOCK: &str = "annexlog-replica.lock";
+const TRANSFER_LOCK: &str = "annexlog-transfer.lock";
+/// The only one that release 0.1.0 takes.
+const RELEASED_REPLICA_LOCK: &str = "annexlog/lock";
+
+struct ReplicaLock {
+    released: Lock,
+    _lasting: Lock,
+}
 
 struct CacheDir(PathBuf);
 
@@ -60,7 +68,7 @@ impl LocalSite {
         name: &str,
         take: impl FnOnce(&Path) -> io::Result<T>,
     ) -> Result<T> {
-        let path = self.cache.0.join(name);
+        let path = self.git_dir.0.join(name);
         (fs::create_dir_all(&self.cache.0).and_then(|()| take(&path)))
             .with_context(|| format!("cannot lock {}", os::shown(&path)))
             .hint("annexlog needs to write inside .git")
@@ -81,11 +89,16 @@ impl Site for LocalSite {
             return Ok(lock);
         }
         let _waiting = progress.start("waiting for another annexlog command", 0, Unit::Items);
-        Ok(Box::new(self.with_lock_file(REPLICA_LOCK, Lock::exclusive)?))
+        let _lasting = self.with_lock_file(REPLICA_LOCK, Lock::exclusive)?;
+        let released = self.with_lock_file(RELEASED_REPLICA_LOCK, Lock::exclusive)?;
+        Ok(Box::new(ReplicaLock { released, _lasting }))
     }
 
     fn try_lock(&self) -> Result<Option<Box<dyn SiteLock>>> {
-        Ok(self.with_lock_file(REPLICA_LOCK, Lock::try_exclusive)?.map(|lock| Box::new(lock) as _))
+        let take = |name| self.with_lock_file(name, Lock::try_exclusive);
+        let Some(_lasting) = take(REPLICA_LOCK)? else { return Ok(None) };
+        let released = take(RELEASED_REPLICA_LOCK)?;
+        Ok(released.map(|released| Box::new(ReplicaLock { released, _lasting }) as _))
     }
 
     fn read_database(&self) -> Result<Box<dyn Database>> {
@@ -166,9 +179,9 @@ impl Site for LocalSite {
     }
 }
 
-impl SiteLock for Lock {
+impl SiteLock for ReplicaLock {
     fn file_system_time(&self) -> io::Result<Mtime> {
-        self.file_system_time()
+        self.released.file_system_time()
     }
 }
 

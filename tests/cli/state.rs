@@ -4,6 +4,7 @@ use crate::crashes::trace;
 use crate::disks::{Disk, Format};
 use crate::harness::*;
 use crate::repair::flip_a_bit;
+use crate::servers::{Running, wait_until};
 
 /// The bytes that a command reads from the database and its log, or writes to them.
 fn bytes_moved(folder: &Folder<'_>, call: &str, line: &str) -> Option<u64> {
@@ -225,4 +226,31 @@ fn a_folder_may_lie_deeper_than_sqlite_reaches() {
         assert_eq!(laptop.ok("cat kept"), "2");
         converge(&[&laptop, &desktop]);
     }
+}
+
+#[test]
+#[cfg(debug_assertions)]
+fn commands_keep_each_other_out_while_the_caches_are_deleted() {
+    let world = World::new();
+    let (laptop, _) = world.pair(&[]);
+    laptop.sh("annexlog config large-files 4k; seq 3000 > big; annexlog sync; touch ../gate");
+    let start = |line, gate| {
+        let mut command = laptop.command(line);
+        Running(command.env("ANNEXLOG_GATE", world.path(gate)).spawn().unwrap())
+    };
+    let mut first = start("-q restore big --at now --to ../copy", "gate");
+    wait_until("it reads a chunk, under the lock", || !world.top().read("gate").is_empty());
+    laptop.sh("rm -r .git/annexlog; echo 1 > note");
+    let mut second = start("-q commit", "no gate");
+    let id = second.0.id().to_string();
+    wait_until("the second waits", || {
+        assert!(second.0.try_wait().unwrap().is_none(), "it has run beside the first");
+        let locks = std::fs::read_to_string("/proc/locks").unwrap();
+        locks.lines().any(|line| line.contains("->") && line.split(' ').any(|word| word == id))
+    });
+    laptop.sh("rm ../gate");
+    first.0.wait().unwrap();
+    assert!(second.0.wait().unwrap().success());
+    assert_eq!(laptop.records(), ["new_file big", "new_file note"]);
+    laptop.ok("fsck");
 }

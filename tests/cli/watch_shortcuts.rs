@@ -49,10 +49,10 @@ fn commands_that_ask_a_watch_miss_no_earlier_write() {
     laptop.sh("mkdir -p new/deep; annexlog commit; echo 3 > new/deep/file");
     assert_eq!(laptop.commit(), ["new_file new/deep/file"]);
     // Stopped with the replica's lock in hand, it would hold the commit up for good.
-    laptop.sh(&format!(
-        "flock .git/annexlog/lock sh -c 'kill -STOP {}; sleep 0.3'",
-        watcher.process.0.id()
-    ));
+    let lock = std::fs::File::open(laptop.root.join(".git/annexlog-replica.lock")).unwrap();
+    lock.lock().unwrap();
+    watcher.signal(Signal::STOP);
+    lock.unlock().unwrap();
     laptop.write("c/two", "unheard");
     assert_eq!(laptop.commit(), ["modified c/two"]);
     watcher.signal(Signal::CONT);
