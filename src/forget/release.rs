@@ -99,6 +99,11 @@ impl OpenReplica {
         Ok(Some(Hash::of(&[&epoch.0[..], &released].concat())))
     }
 
+    /// It may write notes and cut converted blobs, so a sync does it before it thins out and pushes.
+    pub fn release_what_is_due(&self) -> Result<()> {
+        self.branch()?.kept_tip().map_or(Ok(()), |_| self.write(release_due))
+    }
+
     /// `None` if a transfer is under way, and some of the work is left for later.
     pub fn free_space(&self) -> Result<Option<u64>> {
         let branch = self.branch()?;

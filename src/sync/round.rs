@@ -154,6 +154,8 @@ impl OpenReplica {
         };
         report.large = self.exchange_large(|name| is_named(name) && !is_down(name))?;
         report.commit.sent.drain(..).for_each(|sent| sent.add_to(&mut report.large.sent));
+        // If this fails, the freeing of space tries it again and reports that.
+        let _ = self.release_what_is_due();
         self.thin_out(|name| is_named(name) && !is_down(name))?;
         self.settle_large(&mut report.large, &mut report.merge)?;
         if branch.tip() != tip {

@@ -242,3 +242,16 @@ fn a_commit_that_the_guard_refuses_sends_nothing() {
     assert_says(laptop.fails("sync"), "20 of 20 files are gone");
     assert_eq!(objects(&world, "hub.git/annexlog-content/manifests").len(), 20);
 }
+
+#[test]
+fn one_sync_follows_a_peers_convert_to_its_end() {
+    let world = World::new();
+    let (laptop, desktop) = world.pair(&[]);
+    laptop.sh("seq 3000 > big; annexlog sync");
+    desktop.sh("annexlog config thin true; annexlog sync");
+    laptop.sh("annexlog config large-files 4k; annexlog convert --yes; annexlog sync");
+    desktop.ok("sync");
+    assert_eq!(chunks(&desktop), 0);
+    assert_says(desktop.ok("status"), "origin: all pushed");
+    desktop.sh("seq 3000 | cmp - big; annexlog fsck");
+}
