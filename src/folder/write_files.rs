@@ -194,7 +194,12 @@ impl Updater<'_> {
             return Ok(Need::InPlace(stat.stamp));
         }
         self.check_not_gits(dir, name)?;
-        let is_edit = old.is_some_and(|old| !old.is_ignored);
+        let is_gone_stub = |other: &Name| {
+            self.index.get(dir, other).is_some_and(Tracked::is_stub)
+                && matches!(self.disk.stat((dir, other.as_bytes())), Ok(None))
+        };
+        let is_edit = old
+            .map_or_else(|| supersedes.as_ref().is_some_and(is_gone_stub), |old| !old.is_ignored);
         Err(if is_edit { Obstacle::Uncommitted } else { Obstacle::Untracked }.into())
     }
 

@@ -6,6 +6,7 @@ use anyhow::Result;
 use serde::Serialize;
 
 use crate::error::refuse;
+use crate::folder::stub;
 use crate::history::{When, not_in_view, walk_all};
 use crate::model::notes::Notes;
 use crate::model::{Content, Hash, ReplicaId, RepoPath, VersionId};
@@ -85,7 +86,9 @@ pub fn select_large(txn: &Transaction, paths: &[RepoPath]) -> Result<Vec<LargeFi
             }
             None if !listing.dirs.contains_key(&path) => {
                 if let Some((dir, name)) = path.split()
-                    && matches!(txn.disk().stat((&dir, name.as_bytes())), Ok(Some(_)))
+                    && [name.with_tail(stub::SUFFIX), name]
+                        .iter()
+                        .any(|it| matches!(txn.disk().stat((&dir, it.as_bytes())), Ok(Some(_))))
                 {
                     refuse!("{path} is not committed"; "run `annexlog commit` first");
                 }

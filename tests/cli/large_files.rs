@@ -340,3 +340,18 @@ fn new_content_under_a_stubs_name_is_an_edit_unless_it_was_there_first() {
     converge(&[&desktop, &laptop]);
     assert_eq!(laptop.paths(), ["big", "both.conflict.desktop", "both"]);
 }
+
+#[test]
+fn get_says_that_what_a_restore_has_left_is_not_committed() {
+    let world = World::new();
+    let (laptop, _) = pair(&world);
+    let first = laptop.tip();
+    laptop.sh(&format!(
+        "annexlog drop big; mv big.annexlog moved.annexlog; annexlog sync; annexlog restore --at {first}"
+    ));
+    assert_says(laptop.fails("get big"), "big is not committed");
+    laptop.sh("annexlog commit; annexlog get big; seq 200 > big; annexlog sync; annexlog drop big");
+    laptop.ok(&format!("restore big --at {first}"));
+    assert_says(laptop.fails("get big"), "it has uncommitted changes here");
+    laptop.sh("annexlog commit; annexlog get big; seq 100 | cmp - big");
+}
