@@ -230,10 +230,14 @@ fn what_one_folder_forgets_stays_in_a_store_that_another_uses() {
 fn so_it_does_in_the_store_of_another_folders_hub() {
     let large = "annexlog config large-files 4k; seq 3000 > large";
     for use_hub in [
-        format!("{large}; annexlog sync; annexlog drop large"),
-        format!("{large}; annexlog commit; annexlog copy large --to origin; annexlog drop large"),
-        format!("{large}; annexlog sync; rm -r ../hub.git/annexlog-content/folders .git/annexlog; annexlog drop large"),
-        "seq 3000 > large; annexlog sync; annexlog config large-files 4k; annexlog convert --yes; annexlog drop large".into(),
+        format!("{large}; annexlog sync"),
+        format!("{large}; annexlog commit; annexlog copy large --to origin"),
+        format!("annexlog sync; annexlog config thin true; {large}; annexlog sync"),
+        format!(
+            "{large}; annexlog sync; rm -r ../hub.git/annexlog-content/folders .git/annexlog; annexlog drop large"
+        ),
+        "seq 3000 > large; annexlog sync; annexlog config large-files 4k; annexlog convert --yes"
+            .into(),
     ] {
         let world = World::new();
         let (laptop, other) = (world.replica("laptop"), world.folder("other"));
@@ -243,7 +247,7 @@ fn so_it_does_in_the_store_of_another_folders_hub() {
              rm large; annexlog sync; annexlog prune --before now --yes"
         ));
         assert_says(other.fails("sync"), "another folder uses that store");
-        laptop.sh("annexlog get large; seq 3000 | cmp - large");
+        laptop.sh("annexlog drop large; annexlog get large; seq 3000 | cmp - large");
     }
 }
 
