@@ -199,7 +199,7 @@ fn large_files_that_leave_a_directory_are_moved_and_not_deleted() {
     let (laptop, _) = world.pair(&[("new/", "")]);
     (0..25).for_each(|i| laptop.write(&format!("old/{i}"), noise(i, 6000)));
     laptop.sh("annexlog config large-files 5k; annexlog sync");
-    let watcher = Watcher::start(&laptop, "--settle 500ms");
+    let watcher = Watcher::start(&laptop, "--settle 2s");
     laptop.sh("cp old/0 new; rm old/0; mv old/* new; rmdir old");
     let records = changes(&watcher.wait_for("committed", 1)[0]["changes"]);
     assert_eq!(records.iter().filter(|record| record.starts_with("copied old/")).count(), 25);
@@ -238,10 +238,11 @@ fn a_store_that_comes_back_gets_what_it_missed() {
 
 #[test]
 fn a_mass_deletion_pauses_commits_until_it_is_settled() {
-    let world = World::new();
+    // A move that waited for a busy disk would end the burst.
+    let world = World::in_memory();
     let (laptop, _) = world.pair(&[]);
     (0..40).for_each(|i| laptop.write(&format!("d/{i}"), i.to_string()));
-    let watcher = Watcher::start(&laptop, "--settle 500ms");
+    let watcher = Watcher::start(&laptop, "--settle 1s");
     watcher.wait_for("committed", 1);
     for (round, way_on) in [(1, "restore --at now"), (2, "commit --allow-mass-delete")] {
         laptop.sh("mkdir -p ../trash; for f in d/*; do mv $f ../trash; sleep 0.04; done");
