@@ -1,13 +1,13 @@
 //! Adds patterns to an ignore file, in the manner in which it is written.
 
-use crate::model::Name;
+use crate::model::RepoPath;
 use crate::model::text::{self, UTF8_MARK};
 
-/// A pattern for this name in the ignore file's own directory. A `?` stands for each byte that a
+/// A pattern for this path below the ignore file's own directory. A `?` stands for each byte that a
 /// line cannot hold.
-fn pattern_for(name: &Name) -> String {
+fn pattern_for(path: &RepoPath) -> String {
     let mut pattern = String::from("/");
-    for chunk in name.as_bytes().utf8_chunks() {
+    for chunk in path.as_bytes().utf8_chunks() {
         for c in chunk.valid().chars() {
             match c {
                 '*' | '?' | '[' | ']' | '{' | '}' | '\\' => pattern.extend(['\\', c]),
@@ -22,8 +22,8 @@ fn pattern_for(name: &Name) -> String {
     pattern.strip_suffix(' ').map_or(pattern.clone(), |start| format!("{start}\\ "))
 }
 
-pub fn with_patterns_for(old: &[u8], names: &[Name]) -> Vec<u8> {
-    with_lines(old, names.iter().map(pattern_for))
+pub fn with_patterns_for(old: &[u8], paths: &[RepoPath]) -> Vec<u8> {
+    with_lines(old, paths.iter().map(pattern_for))
 }
 
 /// Puts the patterns of `new` that the file lacks before its own, which so overrule them. Returns

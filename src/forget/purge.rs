@@ -11,7 +11,7 @@ use crate::folder::IGNORE_FILES;
 use crate::model::notes::Mark;
 use crate::model::{Content, RepoPath, Stored, Verdict};
 use crate::replica::{
-    Absent, Escapees, OpenReplica, Purged, Rivals, forget_restored, untrack, verdicts_of,
+    Absent, Escapees, OpenReplica, Purged, Untracking, forget_restored, untrack, verdicts_of,
 };
 use crate::state::Transaction;
 use crate::withdraw::remove_kept_aside;
@@ -28,12 +28,11 @@ fn add_twins(versions: &mut LoggedVersions) {
 }
 
 /// What is to be untracked and ignored: the paths that were named, and the files' present ones.
-fn in_view(txn: &Transaction, versions: &LoggedVersions) -> Vec<RepoPath> {
+fn to_untrack(txn: &Transaction, versions: &LoggedVersions) -> Vec<RepoPath> {
     let listing = txn.listing_at(&RepoPath::root());
     let files =
         listing.files(|file| file.conflict.is_none() && versions.named.contains(&file.live.file));
-    let dirs = versions.tops.iter().filter(|top| listing.dirs.contains_key(*top));
-    files.into_iter().map(|(path, _)| path).chain(dirs.cloned()).collect()
+    files.into_iter().map(|(path, _)| path).chain(versions.tops.iter().cloned()).collect()
 }
 
 /// A stub goes with its file's versions.
@@ -80,9 +79,7 @@ impl OpenReplica {
         escapees.hold_back(txn)?;
         // Untracking goes by the ignore files on disk, which a stopped command may have left behind.
         report.merge = self.update_folder(txn, Absent::Stub)?;
-        let tracked = in_view(txn, &versions);
-        if !tracked.is_empty() {
-            untrack(txn, &tracked, Rivals::Take)?;
+        if untrack(txn, &to_untrack(txn, &versions), Untracking::ForPurge)?.entry.is_some() {
             report.merge.then(self.update_folder(txn, Absent::Stub)?);
         }
         let mut verdicts = Vec::new();

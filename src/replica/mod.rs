@@ -51,6 +51,6 @@ pub use rewrite::{Replacement, private_entries, rewrite};
 pub use settings::Setting;
 pub use stowing::Streaming;
 pub use survey::{CommitOptions, Watching, check_committed, survey};
-pub use untrack::{Rivals, untrack};
+pub use untrack::{Untracking, untrack};
 pub use update::Supply;
 pub use waiting::{Direction, Wait, load_waits, waits_now};

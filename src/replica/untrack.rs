@@ -17,18 +17,17 @@ use crate::model::notes::{Mark, NewNotes};
 use crate::model::{Collisions, ItemId, Mode, Name, Place, Record, Removal, RepoPath};
 use crate::state::Transaction;
 
-/// What to do where a name has conflict copies.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Rivals {
-    Refuse,
-    /// They leave the view too, and each folder keeps them.
-    Take,
+pub enum Untracking {
+    Plain,
+    /// Conflict copies leave the view too, and a path that is gone already is still ignored.
+    ForPurge,
 }
 
 /// The deletions of all that the view has at or under `top`, and a mark for each.
 fn take_out(
     txn: &Transaction,
-    (top, rivals): (&RepoPath, Rivals),
+    (top, kind): (&RepoPath, Untracking),
     notes: &mut NewNotes,
 ) -> Result<Vec<Record>> {
     let mut mark = |id: ItemId| notes.insert(Mark::Untracked.key(id), true.to_string());
@@ -40,7 +39,7 @@ fn take_out(
             if !at.path().is_within(top) && path.join(&file.name) != *top {
                 continue;
             }
-            if file.conflict.is_some() && rivals == Rivals::Refuse {
+            if file.conflict.is_some() && kind == Untracking::Plain {
                 refuse!("nothing was untracked: {} has a conflict copy", at.path();
                     "settle it first: delete the copy and commit, or run `annexlog resolve PATH --keep REPLICA`");
             }
@@ -62,11 +61,11 @@ fn take_out(
     Ok(records)
 }
 
-/// The record that adds `names` to the `.annexlogignore` of `dir`.
+/// The record that adds `paths`, which start at `dir`, to its `.annexlogignore`.
 fn ignore(
     txn: &Transaction,
     index: &Index,
-    (dir, names): (&RepoPath, &[Name]),
+    (dir, paths): (&RepoPath, &[RepoPath]),
     pack: &dyn Pack,
 ) -> Result<Record> {
     let Some(id) = txn.tree().find(dir) else {
@@ -84,7 +83,7 @@ fn ignore(
     }
     check_committed(txn, index, &at.path())?;
     let old = shown.map(|shown| txn.contents()?.read(&shown.version.content)).transpose()?;
-    let text = with_patterns_for(&old.unwrap_or_default(), names);
+    let text = with_patterns_for(&old.unwrap_or_default(), paths);
     let mode = shown.map(|shown| shown.version.mode).unwrap_or_default();
     let version = written_version(txn, (&text, mode), pack)?;
     Ok(match shown {
@@ -93,7 +92,11 @@ fn ignore(
     })
 }
 
-pub fn untrack(txn: &mut Transaction, paths: &[RepoPath], rivals: Rivals) -> Result<CommitReport> {
+pub fn untrack(
+    txn: &mut Transaction,
+    paths: &[RepoPath],
+    kind: Untracking,
+) -> Result<CommitReport> {
     let index = txn.index_of(paths.iter().filter_map(RepoPath::parent))?;
     let behind_stub = |path: &RepoPath| {
         let stub = path.split().and_then(|(dir, name)| Some((index.get(&dir, &name)?, dir)));
@@ -101,7 +104,7 @@ pub fn untrack(txn: &mut Transaction, paths: &[RepoPath], rivals: Rivals) -> Res
     };
     let tops = RepoPath::outermost(&Vec::from_iter(paths.iter().map(behind_stub)));
     let (mut records, mut notes) = (Vec::new(), NewNotes::new());
-    let mut to_ignore: BTreeMap<RepoPath, Vec<Name>> = BTreeMap::new();
+    let mut to_ignore: BTreeMap<RepoPath, Vec<RepoPath>> = BTreeMap::new();
     let mut rules = LiveRules::new(txn.disk(), &index.only);
     for top in &tops {
         let Some((dir, name)) = top.split().filter(|(_, name)| name.as_bytes() != IGNORE_FILES[0])
@@ -109,22 +112,26 @@ pub fn untrack(txn: &mut Transaction, paths: &[RepoPath], rivals: Rivals) -> Res
             refuse!("neither the whole folder nor an .annexlogignore can be untracked";
                 "name other files or directories in the folder");
         };
-        let deletions = take_out(txn, (top, rivals), &mut notes)?;
+        let deletions = take_out(txn, (top, kind), &mut notes)?;
         // Where case is folded, another spelling would lead to a file that stays tracked.
         let is_listed = || {
             txn.disk().list(&dir).is_ok_and(|all| all.iter().any(|it| *it.0 == *name.as_bytes()))
         };
-        if deletions.is_empty() && !is_listed() {
+        if deletions.is_empty() && kind == Untracking::Plain && !is_listed() {
             return Err(not_in_view(top, &When::Latest));
         }
         records.extend(deletions);
         if !rules.covers(top, &index) {
-            to_ignore.entry(dir).or_default().push(name);
+            let can_hold_rule =
+                |it: &RepoPath| kind == Untracking::Plain || txn.tree().find(it).is_some();
+            let home = dir.ancestors().find(can_hold_rule).unwrap_or_default();
+            let below = top.rebase(&home, &RepoPath::root());
+            to_ignore.entry(home).or_default().extend(below);
         }
     }
     let pack = txn.branch().new_pack();
-    for (dir, names) in &to_ignore {
-        records.insert(0, ignore(txn, &index, (dir, names), &*pack)?);
+    for (dir, paths) in &to_ignore {
+        records.insert(0, ignore(txn, &index, (dir, paths), &*pack)?);
     }
     let shown: Vec<String> = tops.iter().take(10).map(RepoPath::to_string).collect();
     amend(txn, pack, (records, notes), &format!("untrack {}", shown.join(", ")))
@@ -135,7 +142,7 @@ impl OpenReplica {
         self.record_and_update(Updates::AfterAnEntry, |txn| {
             // It goes by the ignore files on disk, which a stopped `untrack` may have left behind.
             let merge = self.update_folder(txn, Absent::Stub)?;
-            Ok(CommitReport { merge, ..untrack(txn, paths, Rivals::Refuse)? })
+            Ok(CommitReport { merge, ..untrack(txn, paths, Untracking::Plain)? })
         })
     }
 }

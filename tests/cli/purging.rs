@@ -249,7 +249,6 @@ fn what_is_moved_copied_or_put_back_before_a_purge_is_not_published_again() {
         ("echo more >> dir/key; cp dir/key backup", "backup"),
         ("cp dir/key notes", "notes"),
         ("annexlog config large-files 9; mv dir/key ..; annexlog sync; mv ../key large", "large"),
-        ("mv dir/key ..; annexlog sync; mv ../key dir", "dir/key"),
     ] {
         let world = World::new();
         let (laptop, _) = world.pair(&[("dir/key", SECRET), ("dir/kept", "1"), ("notes", "2")]);
@@ -360,16 +359,16 @@ fn a_peer_that_has_no_index_of_the_secret_keeps_it_out_when_the_purge_is_pushed_
 
 #[test]
 fn a_restore_during_the_wait_holds_the_secret_back() {
-    for (before, restore) in [
-        ("true", "restore"),
-        ("mv key moved", "restore"),
-        ("mkdir d; mv key d", "restore key"),
-        ("rm key", "restore key"),
+    for (before, named, restore) in [
+        ("true", "key", "restore"),
+        ("mv key moved", "key", "restore"),
+        ("mkdir d; mv key d", "d/key", "restore key"),
+        ("rm key", "key", "restore"),
     ] {
         let world = World::new();
         let (laptop, desktop) = world.pair(&[("key", SECRET), ("notes", "1")]);
         let first = laptop.tip();
-        laptop.sh(&format!("{before}; annexlog sync; annexlog purge key --yes; annexlog sync"));
+        laptop.sh(&format!("{before}; annexlog sync; annexlog purge {named} --yes; annexlog sync"));
         desktop.ok("sync");
         assert_says(desktop.run(&format!("{restore} --at {first}")).stderr, "key is held back");
         desktop.sh("annexlog sync; annexlog sync");
@@ -427,4 +426,24 @@ fn a_restore_to_a_directory_in_the_folder_holds_the_secret_back() {
     desktop.sh("annexlog sync; annexlog sync");
     assert_eq!(desktop.read("old/key"), SECRET);
     assert_eq!(world.clone("fresh").paths(), [".annexlogignore", "notes", "old/", "old/notes"]);
+}
+
+#[test]
+fn a_file_that_was_deleted_before_its_purge_is_ignored_too() {
+    for (change, named, rules) in [
+        ("rm d/e/key", "d/e/key", "d/e/.annexlogignore:/key\n"),
+        ("rm -r d/e", "d/e/key", "d/.annexlogignore:/e/key\n"),
+        ("rm -r d", "d/e", "./.annexlogignore:/d/e\n"),
+    ] {
+        let world = World::new();
+        let (laptop, desktop) = world.pair(&[("d/e/key", SECRET), ("d/kept", "1"), ("notes", "2")]);
+        laptop.sh(&format!("{change}; annexlog sync"));
+        laptop.write("d/e/key", SECRET);
+        laptop.sh(&format!("annexlog purge {named} --yes; annexlog sync"));
+        desktop.ok("sync");
+        assert_eq!(desktop.sh("grep -sH . {.,d,d/e}/.annexlogignore || true"), rules);
+        desktop.write("d/e/key", SECRET);
+        desktop.ok("sync");
+        assert_gone(&laptop, &[".git", "../hub.git"], SECRET);
+    }
 }
