@@ -88,6 +88,11 @@ impl Transaction {
         for (one, other) in [(0, 1), (1, 0)] {
             let Joining { sides, timeline, waits } = &joining;
             let found = sides[one].lookalikes(&sides[other], timeline, self.branch())?;
+            for path in &found.overwritten {
+                self.host().progress.notice(&format!(
+                    "a version of {path} has a purged file's content, and is shared like any other; `annexlog purge` that file too, which costs its history"
+                ));
+            }
             verdicts.extend(found.files.into_iter().map(|file| Verdict::Purged { file }));
             let ends = found.purges.iter().filter_map(|id| waits.0.get(id)).copied();
             until = ends

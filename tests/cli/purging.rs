@@ -447,3 +447,39 @@ fn a_file_that_was_deleted_before_its_purge_is_ignored_too() {
         assert_gone(&laptop, &[".git", "../hub.git"], SECRET);
     }
 }
+
+#[test]
+fn a_copy_that_joins_after_a_purge_keeps_the_secret_out_under_its_earlier_name() {
+    let world = World::new();
+    let (laptop, _) = world.pair(&[("draft", SECRET), ("untitled", "other secret")]);
+    laptop.sh("mv untitled pin; annexlog sync; echo innocent > untitled; annexlog sync
+        mkdir ../copy; cp * ../copy; mv draft key; annexlog sync; annexlog purge key pin --yes; annexlog sync");
+    let copy = world.replica("copy");
+    assert_says(copy.run("sync").stderr, "draft is held back");
+    copy.sh("echo more >> untitled; annexlog sync");
+    laptop.ok("sync");
+    assert_gone(&laptop, &[".git", "../hub.git"], SECRET);
+    assert_eq!([copy.read("draft"), laptop.read("untitled")], [SECRET, "innocent\nmore\n"]);
+}
+
+#[test]
+fn a_peer_that_has_seen_a_rename_may_use_the_earlier_name_across_a_purge() {
+    let world = World::new();
+    let (laptop, desktop) = world.pair(&[("draft", SECRET)]);
+    laptop.sh("mv draft key; annexlog sync; annexlog -C ../desktop sync; annexlog purge key --yes; annexlog sync");
+    desktop.sh("echo innocent > draft; annexlog sync");
+    assert_eq!(world.clone("fresh").read("draft"), "innocent\n");
+}
+
+#[test]
+fn a_peer_that_has_committed_the_secret_over_another_file_is_told() {
+    let world = World::new();
+    let (laptop, desktop) = world.pair(&[("key", SECRET), ("notes", "1")]);
+    laptop.sh("annexlog purge key --yes; annexlog sync");
+    assert_says(
+        desktop.sh("cp key notes; annexlog sync 2>&1"),
+        "a version of notes has a purged file's content",
+    );
+    desktop.sh("annexlog purge notes --yes; annexlog sync; annexlog prune --accept; annexlog sync");
+    assert_gone(&desktop, &[".git", "../hub.git"], SECRET);
+}
