@@ -6,7 +6,7 @@ use anyhow::Result;
 
 use super::journal::read_at;
 use crate::branch::{CommitId, Repo};
-use crate::model::{DirId, EntryId, Hash, Name, Place, RepoPath, Verdict, VersionId};
+use crate::model::{DirId, EntryId, Hash, Name, Place, Record, RepoPath, Verdict, VersionId};
 use crate::replay::Timed;
 
 pub(super) struct Side {
@@ -79,6 +79,13 @@ impl Side {
             let is_late = !other.commits.contains_key(id);
             let Some(commit) = self.commits.get(id).or(other.commits.get(id)) else { continue };
             for record in read_at(branch, *commit)?.records {
+                // Only its deletion gives the path that a file had after its directory moved.
+                if let Record::Deleted { at, was: Some(was), .. } = &record
+                    && purged.contains(&was.file)
+                    && !self.commits.contains_key(id)
+                {
+                    unseen.push(at.clone());
+                }
                 let Some((file, version)) = record.file().zip(record.version()) else { continue };
                 let (at, content) = (record.place().clone(), version.content);
                 if purged.contains(&file) {

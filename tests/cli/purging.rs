@@ -483,3 +483,15 @@ fn a_peer_that_has_committed_the_secret_over_another_file_is_told() {
     desktop.sh("annexlog purge notes --yes; annexlog sync; annexlog prune --accept; annexlog sync");
     assert_gone(&desktop, &[".git", "../hub.git"], SECRET);
 }
+
+#[test]
+fn so_does_one_that_has_it_in_a_directory_that_was_moved() {
+    let world = World::new();
+    let (laptop, _) = world.pair(&[("old/key", SECRET), ("old/notes", "1")]);
+    laptop.sh("mv old new; annexlog sync; mkdir ../copy; cp -r new ../copy; annexlog purge new/key --yes; annexlog sync");
+    let copy = world.replica("copy");
+    copy.ok("sync");
+    laptop.ok("sync");
+    assert_gone(&laptop, &[".git", "../hub.git"], SECRET);
+    assert_eq!(copy.read("new/key"), SECRET);
+}
