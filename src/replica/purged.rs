@@ -110,6 +110,11 @@ impl Escapees {
         txn.check().map(|()| escapees)
     }
 
+    pub fn and(mut self, other: Self) -> Self {
+        self.0.extend(other.0);
+        self
+    }
+
     pub fn paths(&self) -> impl Iterator<Item = &RepoPath> {
         self.0.keys()
     }

@@ -234,6 +234,21 @@ fn newly_purged(txn: &Transaction, verdicts: &Verdicts) -> Result<HashSet<Versio
     Ok(verdicts.purges().filter(|(_, time)| !followed.contains(time)).map(|it| it.0).collect())
 }
 
+/// The log has lost the hashes by now, but the index and the list of what is kept have not.
+fn find_escapees(txn: &Transaction, verdicts: &Verdicts) -> Result<Escapees> {
+    let (index, kept) = (txn.index()?, txn.kept()?);
+    let in_folder = index.files().map(|(_, _, it)| (it.file, it.version.content));
+    let known = in_folder.chain(kept.0.values().map(|it| (it.file, it.content)));
+    let (files, contents): &(HashSet<_>, _) =
+        &known.filter(|(file, _)| verdicts.is_purged(*file)).unzip();
+    drop(index);
+    let by_name = Escapees::find_by_name(txn, &newly_purged(txn, verdicts)?)?;
+    if files.is_empty() {
+        return Ok(by_name);
+    }
+    Ok(by_name.and(Escapees::find(txn, &Purged { files, contents, tops: &[] })?))
+}
+
 /// Whether the folder has yet to let go of a file that a peer has purged.
 pub(super) fn has_purged_files(txn: &Transaction) -> Result<bool> {
     if !txn.owes_review()? {
@@ -241,27 +256,16 @@ pub(super) fn has_purged_files(txn: &Transaction) -> Result<bool> {
     }
     let verdicts = verdicts_of(txn)?;
     let is_tracked = txn.index()?.files().any(|(_, _, file)| verdicts.is_purged(file.file));
-    let new = newly_purged(txn, &verdicts)?;
-    Ok(is_tracked || Escapees::find_by_name(txn, &new)?.paths().next().is_some())
+    Ok(is_tracked || find_escapees(txn, &verdicts)?.paths().next().is_some())
 }
 
-/// The log has lost the hashes by now, but the index and the list of what is kept have not.
 fn hold_back_escapees(txn: &mut Transaction) -> Result<()> {
-    let (verdicts, index, kept) = (verdicts_of(txn)?, txn.index()?, txn.kept()?);
-    let in_folder = index.files().map(|(_, _, it)| (it.file, it.version.content));
-    let known = in_folder.chain(kept.0.values().map(|it| (it.file, it.content)));
-    let (files, contents): &(HashSet<_>, _) =
-        &known.filter(|(file, _)| verdicts.is_purged(*file)).unzip();
-    drop(index);
-    let new = newly_purged(txn, &verdicts)?;
-    if !new.is_empty() {
-        Escapees::find_by_name(txn, &new)?.hold_back(txn)?;
-        txn.set_followed_purges(&verdicts.purges().map(|(_, time)| time).collect())?;
-    }
-    if files.is_empty() {
+    let verdicts = verdicts_of(txn)?;
+    if verdicts.purges().next().is_none() {
         return Ok(());
     }
-    Escapees::find(txn, &Purged { files, contents, tops: &[] })?.hold_back(txn)
+    find_escapees(txn, &verdicts)?.hold_back(txn)?;
+    txn.set_followed_purges(&verdicts.purges().map(|(_, time)| time).collect())
 }
 
 pub fn needs_review(txn: &Transaction) -> Result<bool> {

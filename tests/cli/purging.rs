@@ -495,3 +495,15 @@ fn so_does_one_that_has_it_in_a_directory_that_was_moved() {
     assert_gone(&laptop, &[".git", "../hub.git"], SECRET);
     assert_eq!(copy.read("new/key"), SECRET);
 }
+
+#[test]
+fn a_peer_keeps_its_uncommitted_copy_out_when_the_purge_is_pushed_to_it() {
+    let world = World::new();
+    let (laptop, desktop) = world.pair(&[("key", SECRET), ("notes", "1")]);
+    desktop.sh("mv key ..; annexlog sync; cp ../key other");
+    laptop.sh(
+        "annexlog sync; git remote add desktop ../desktop; annexlog purge key --yes; annexlog sync",
+    );
+    assert_says(desktop.run("sync").stderr, "other is held back");
+    assert_gone(&laptop, &["../hub.git"], SECRET);
+}
