@@ -7,11 +7,11 @@ use anyhow::Result;
 use super::naming::{Logged, LoggedVersions};
 use super::plan::{Forgetting, Run, gone_notes, lfs_stores_with};
 use crate::error::refuse;
-use crate::folder::IGNORE_FILES;
+use crate::folder::{IGNORE_FILES, stub};
 use crate::model::notes::Mark;
 use crate::model::{Content, RepoPath, Stored, Verdict};
 use crate::replica::{
-    Absent, Escapees, OpenReplica, Purged, Untracking, forget_restored, untrack, verdicts_of,
+    Absent, OpenReplica, Purged, Sightings, Untracking, forget_restored, untrack, verdicts_of,
 };
 use crate::state::Transaction;
 use crate::withdraw::remove_kept_aside;
@@ -33,17 +33,6 @@ fn to_untrack(txn: &Transaction, versions: &LoggedVersions) -> Vec<RepoPath> {
     let files =
         listing.files(|file| file.conflict.is_none() && versions.named.contains(&file.live.file));
     files.into_iter().map(|(path, _)| path).chain(versions.tops.iter().cloned()).collect()
-}
-
-/// A stub goes with its file's versions.
-fn only_stubs(txn: &Transaction, versions: &LoggedVersions) -> Result<BTreeSet<RepoPath>> {
-    let index = txn.index()?;
-    let named = index.files().filter(|(dir, name, file)| {
-        versions.named.contains(&file.file)
-            && file.is_stub()
-            && matches!(txn.disk().stat((dir, name.as_bytes())), Ok(Some(_)))
-    });
-    Ok(named.filter_map(|(dir, _, file)| Some(dir.join(file.stub_of.as_ref()?))).collect())
 }
 
 impl OpenReplica {
@@ -70,9 +59,17 @@ impl OpenReplica {
         report.same_content = same_content;
         let contents = &going().map(|it| it.content).collect();
         let purged = Purged { files: &versions.named, contents, tops: &versions.tops };
-        let escapees = Escapees::find(txn, &purged)?;
-        report.held_back = escapees.paths().cloned().collect();
-        report.only_stubs = only_stubs(txn, &versions)?;
+        let Sightings { escapees, stubs, moved_in } = Sightings::find(txn, &purged)?;
+        if let Some((from, to)) = moved_in.first() {
+            refuse!("nothing was changed: {from} has been moved to {to}, and once that is ignored, it would be deleted on every other replica";
+                "move it elsewhere first, or run `annexlog commit` to have it purged too");
+        }
+        let is_stub = |path: &RepoPath| {
+            path.split()
+                .is_some_and(|(dir, name)| stubs.contains(&dir.join(&stub::name_behind(&name))))
+        };
+        report.held_back = escapees.paths().filter(|path| !is_stub(path)).cloned().collect();
+        report.only_stubs = stubs;
         if run == Run::Dry {
             return Ok((report, Vec::new()));
         }

@@ -43,7 +43,7 @@ pub use handle::{OpenReplica, is_replica};
 pub use merge::Texts;
 pub use placing::{Stowed, StowedFiles, Stowing};
 pub use presets::{Preset, PresetReport};
-pub use purged::{Escapees, Purged};
+pub use purged::{Purged, Sightings};
 pub use report::{CommitReport, MergeReport, Sent, TextMerge};
 pub use restored::{forget_restored, load_restored, restored_under, save_restored};
 pub use review::{needs_review, review, store_converted, verdicts_of};

@@ -1,7 +1,7 @@
 //! A purge goes by the log, which does not know what has been moved or copied since the last commit.
 //! The next commit would publish that again, so it is held back.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet, HashMap, HashSet};
 
 use anyhow::Result;
 
@@ -45,7 +45,17 @@ fn names_of(
     Ok(names)
 }
 
-impl Escapees {
+/// What the folder has of purged files, as the next commit would see it.
+#[derive(Default)]
+pub struct Sightings {
+    pub escapees: Escapees,
+    /// By the paths of the files that they stand for.
+    pub stubs: BTreeSet<RepoPath>,
+    /// Other files that have been moved to a named path: from where, and to where.
+    pub moved_in: Vec<(RepoPath, RepoPath)>,
+}
+
+impl Sightings {
     pub fn find(txn: &Transaction, purged: &Purged<'_>) -> Result<Self> {
         let (mut index, mut options) = (txn.index()?, CommitOptions::default());
         let (mut versions, mut in_place) = (HashSet::new(), HashSet::new());
@@ -63,21 +73,30 @@ impl Escapees {
         let present = index.files().filter(|(_, _, file)| purged.files.contains(&file.file));
         let contents = present.map(|(_, _, file)| &file.version.content).chain(purged.contents);
         let hashes: HashSet<_> = contents.filter(|it| it.size > 0).map(|it| it.blake3).collect();
-        let mut escapees = Self::default();
+        let (mut seen, mut at_tops) = (Self::default(), HashMap::new());
         for (dir, name, file) in index.files() {
-            let path = dir.join(name);
-            let is_alike = hashes.contains(&file.version.content.blake3)
-                || purged.tops.iter().any(|top| path.is_within(top));
+            let (path, is_purged) = (dir.join(name), purged.files.contains(&file.file));
+            let is_named = purged.tops.iter().any(|top| path.is_within(top));
+            let is_alike = is_named || hashes.contains(&file.version.content.blake3);
             let is_new = !versions.contains(&file.version.id);
-            if (purged.files.contains(&file.file) || (is_new && is_alike))
-                && !in_place.contains(&path)
-            {
-                escapees.0.insert(path, file.stamp.identity);
+            seen.stubs.extend(file.stub_of.as_ref().filter(|_| is_purged).map(|it| dir.join(it)));
+            at_tops.extend((is_named && !is_purged).then(|| (file.file, path.clone())));
+            if (is_purged || (is_new && is_alike)) && !in_place.contains(&path) {
+                seen.escapees.0.insert(path, file.stamp.identity);
             }
         }
-        txn.check().map(|()| escapees)
+        drop(index);
+        if !at_tops.is_empty() {
+            for (dir, name, file) in txn.index()?.files() {
+                let moved = at_tops.remove(&file.file).map(|to| (dir.join(name), to));
+                seen.moved_in.extend(moved.filter(|(from, to)| from != to));
+            }
+        }
+        txn.check().map(|()| seen)
     }
+}
 
+impl Escapees {
     /// Those that are neither tracked, in the view nor ignored, under a name that one of `files` has
     /// had, or as its stub or conflict copy. A replica that is new or has lost its index knows them
     /// by nothing else.

@@ -5,7 +5,7 @@ use std::collections::{BTreeSet, HashMap, HashSet};
 
 use anyhow::Result;
 
-use super::purged::{Escapees, Purged};
+use super::purged::{Escapees, Purged, Sightings};
 use crate::content::{Condition, Ingest};
 use crate::folder::is_ignore_file;
 use crate::history::walk_all;
@@ -246,7 +246,7 @@ fn find_escapees(txn: &Transaction, verdicts: &Verdicts) -> Result<Escapees> {
     if files.is_empty() {
         return Ok(by_name);
     }
-    Ok(by_name.and(Escapees::find(txn, &Purged { files, contents, tops: &[] })?))
+    Ok(by_name.and(Sightings::find(txn, &Purged { files, contents, tops: &[] })?.escapees))
 }
 
 /// Whether the folder has yet to let go of a file that a peer has purged.

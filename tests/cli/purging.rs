@@ -288,6 +288,20 @@ fn the_plan_names_a_file_that_is_only_a_stub_here() {
     assert_eq!(laptop.sh("ls dir"), "here\n");
 }
 
+#[test]
+fn so_it_does_once_the_stub_has_been_moved() {
+    for (change, now_at) in [("mv dir moved", "moved/away"), ("mv dir/away.annexlog .", "away")] {
+        let world = World::new();
+        let laptop = world.replica("laptop");
+        laptop.sh(&format!(
+            "annexlog config large-files 4k; mkdir dir; seq 3000 > dir/away; annexlog sync; annexlog drop dir/away; {change}"
+        ));
+        let plan = laptop.json("purge dir/away");
+        assert_eq!(plan["only_stubs"], serde_json::json!([now_at]));
+        assert_eq!(plan["held_back"], serde_json::json!([]));
+    }
+}
+
 fn pair_with_a_large_secret(world: &World) -> (Folder<'_>, Folder<'_>) {
     let (laptop, desktop) = world.pair(&[]);
     laptop.sh("annexlog config large-files 4k; annexlog store add usb ../usb; seq -f SECRET%g 2000 > scan; annexlog sync");
@@ -506,4 +520,17 @@ fn a_peer_keeps_its_uncommitted_copy_out_when_the_purge_is_pushed_to_it() {
     );
     assert_says(desktop.run("sync").stderr, "other is held back");
     assert_gone(&laptop, &["../hub.git"], SECRET);
+}
+
+#[test]
+fn another_file_that_was_moved_to_a_named_path_stops_the_purge() {
+    let world = World::new();
+    let (laptop, desktop) = world.pair(&[("dir/key", SECRET), ("notes", "1")]);
+    laptop.sh("mv notes dir");
+    for line in ["purge dir", "purge dir --yes"] {
+        assert_says(laptop.fails(line), "notes has been moved to dir/notes");
+    }
+    laptop.sh("mv dir/notes .; cp notes dir; annexlog purge dir --yes; annexlog sync");
+    desktop.ok("sync");
+    assert_eq!(desktop.read("notes"), "1");
 }
