@@ -55,7 +55,7 @@ pub fn tell(ui: &Ui, report: &Forgetting, verbs: [&str; 2], next: &str) -> Resul
     let verb = if report.done { "is" } else { "would be" };
     ui.warn_all(report.held_back.iter().map(|path| {
         format!(
-            "{path} {verb} held back, since it has a purged name or content; ignore or delete it, and `annexlog restore` any file that it has replaced"
+            "{path} {verb} held back, since it has a purged name or content; ignore or delete it. If it has replaced a file, move it away instead, and run `annexlog restore PATH --at now` before you sync"
         )
     }));
     ui.warn_all(report.only_stubs.iter().map(|path| match report.done {
