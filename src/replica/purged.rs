@@ -76,11 +76,12 @@ impl Sightings {
         let (mut seen, mut at_tops) = (Self::default(), HashMap::new());
         for (dir, name, file) in index.files() {
             let (path, is_purged) = (dir.join(name), purged.files.contains(&file.file));
-            let is_named = purged.tops.iter().any(|top| path.is_within(top));
+            let real = dir.join(file.name(name));
+            let is_named = purged.tops.iter().any(|top| real.is_within(top));
             let is_alike = is_named || hashes.contains(&file.version.content.blake3);
             let is_new = !versions.contains(&file.version.id);
-            seen.stubs.extend(file.stub_of.as_ref().filter(|_| is_purged).map(|it| dir.join(it)));
-            at_tops.extend((is_named && !is_purged).then(|| (file.file, path.clone())));
+            seen.stubs.extend((is_purged && file.is_stub()).then(|| real.clone()));
+            at_tops.extend((is_named && !is_purged).then_some((file.file, real)));
             if (is_purged || (is_new && is_alike)) && !in_place.contains(&path) {
                 seen.escapees.0.insert(path, file.stamp.identity);
             }
@@ -88,7 +89,7 @@ impl Sightings {
         drop(index);
         if !at_tops.is_empty() {
             for (dir, name, file) in txn.index()?.files() {
-                let moved = at_tops.remove(&file.file).map(|to| (dir.join(name), to));
+                let moved = at_tops.remove(&file.file).map(|to| (dir.join(file.name(name)), to));
                 seen.moved_in.extend(moved.filter(|(from, to)| from != to));
             }
         }

@@ -534,3 +534,12 @@ fn another_file_that_was_moved_to_a_named_path_stops_the_purge() {
     desktop.ok("sync");
     assert_eq!(desktop.read("notes"), "1");
 }
+
+#[test]
+fn so_does_a_stub_that_was_moved_there() {
+    let world = World::new();
+    let laptop = world.replica("laptop");
+    laptop.sh("annexlog config large-files 4k; seq 3000 > photo; echo 1 > key; annexlog sync
+        annexlog drop photo; rm key; annexlog sync; mv photo.annexlog key.annexlog");
+    assert_says(laptop.fails("purge key --yes"), "photo has been moved to key,");
+}
