@@ -27,12 +27,23 @@ fn add_twins(versions: &mut LoggedVersions) {
         .extend(versions.all.iter().filter(|it| looks.contains(&look(it))).map(|it| it.file));
 }
 
+/// Whether the named files have only passed through `top`, so that a peer may be using it again.
+fn is_earlier_name(versions: &LoggedVersions, top: &RepoPath) -> bool {
+    let named = || versions.all.iter().filter(|it| versions.named.contains(&it.file));
+    let mut met = HashSet::new();
+    named().any(|it| it.path == *top)
+        && named().filter(|it| met.insert(it.file)).all(|last| !last.path.is_within(top))
+}
+
 /// What is to be untracked and ignored: the paths that were named, and the files' present ones.
 fn to_untrack(txn: &Transaction, versions: &LoggedVersions) -> Vec<RepoPath> {
     let listing = txn.listing_at(&RepoPath::root());
     let files =
         listing.files(|file| file.conflict.is_none() && versions.named.contains(&file.live.file));
-    files.into_iter().map(|(path, _)| path).chain(versions.tops.iter().cloned()).collect()
+    let tops = versions.tops.iter();
+    let tops =
+        tops.filter(|top| listing.dirs.contains_key(*top) || !is_earlier_name(versions, top));
+    files.into_iter().map(|(path, _)| path).chain(tops.cloned()).collect()
 }
 
 impl OpenReplica {

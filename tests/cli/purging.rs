@@ -480,8 +480,8 @@ fn a_copy_that_joins_after_a_purge_keeps_the_secret_out_under_its_earlier_name()
 fn a_peer_that_has_seen_a_rename_may_use_the_earlier_name_across_a_purge() {
     let world = World::new();
     let (laptop, desktop) = world.pair(&[("draft", SECRET)]);
-    laptop.sh("mv draft key; annexlog sync; annexlog -C ../desktop sync; annexlog purge key --yes; annexlog sync");
-    desktop.sh("echo innocent > draft; annexlog sync");
+    laptop.sh("mv draft key; annexlog sync; annexlog -C ../desktop sync; annexlog purge draft --yes; annexlog sync");
+    desktop.sh("echo first > draft; annexlog sync; echo innocent > draft; annexlog sync");
     assert_eq!(world.clone("fresh").read("draft"), "innocent\n");
 }
 
