@@ -79,7 +79,7 @@ fn ignore(
         || shown.is_some_and(|shown| shown.version.mode == Mode::Symlink)
     {
         refuse!("nothing was untracked: {} is ignored, tracked by git, or a symlink", at.path();
-            "list the path in an ignore file yourself, and run `annexlog untrack` again");
+            "list the path in an ignore file yourself, and run the command again");
     }
     check_committed(txn, index, &at.path())?;
     let old = shown.map(|shown| txn.contents()?.read(&shown.version.content)).transpose()?;

@@ -543,3 +543,13 @@ fn so_does_a_stub_that_was_moved_there() {
         annexlog drop photo; rm key; annexlog sync; mv photo.annexlog key.annexlog");
     assert_says(laptop.fails("purge key --yes"), "photo has been moved to key,");
 }
+
+#[test]
+fn a_purge_that_cannot_write_its_rule_has_a_remedy_that_works() {
+    let world = World::new();
+    let (laptop, _) = world.pair(&[("key", SECRET)]);
+    laptop.sh("echo '.*' > .annexlogignore; rm key; annexlog sync");
+    assert_says(laptop.fails("purge key --yes"), "yourself, and run the command again");
+    laptop.sh("echo /key >> .annexlogignore; annexlog purge key --yes; annexlog sync");
+    assert_gone(&laptop, &[".git", "../hub.git"], SECRET);
+}
